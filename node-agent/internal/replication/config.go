@@ -1,0 +1,55 @@
+package replication
+
+import "slices"
+
+// Node is the name of a storage node.
+type Node string
+
+// ReplicaID is drawn at random when a copy is created and is stored with its
+// data, so a wiped node comes back as a stranger. It is never zero.
+type ReplicaID uint64
+
+// Epoch rises with every start of a primary.
+type Epoch uint64
+
+// Member is a copy in the in-sync set. A node holds at most one copy of a volume.
+type Member struct {
+	ID   ReplicaID
+	Node Node
+}
+
+// Membership is the part of a volume's status that changes only by compare-and-swap.
+type Membership struct {
+	// Revision rises by one with every swap. It is what a swap compares.
+	Revision uint64
+	// Epoch is zero until the volume has had a primary.
+	Epoch   Epoch
+	Primary Node
+	InSync  []Member
+}
+
+// Has reports whether the copy is in the in-sync set.
+func (m Membership) Has(member Member) bool { return slices.Contains(m.InSync, member) }
+
+// Placement is a node that the controller wants, or wanted, a copy on.
+type Placement struct {
+	Node Node
+	// Leaving means that the copy is to leave the set, and may not join it.
+	Leaving bool
+}
+
+// Config is what the cluster says about a volume.
+type Config struct {
+	// Size is in bytes, a multiple of the sector size.
+	Size int64
+	// Copies is how many copies the user wants.
+	Copies int
+	// MinCopies is the size of the set below which writes wait.
+	MinCopies int
+	// Placements lists the preferred first primary first.
+	Placements []Placement
+	Membership Membership
+	// Promote names a node whose copy an administrator has ordered to become
+	// primary although it is not in the set.
+	Promote Node
+}
