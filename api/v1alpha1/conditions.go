@@ -1,0 +1,18 @@
+package v1alpha1
+
+// The condition types of ReplicatedVolume and StorageNode.
+const (
+	// ConditionReady is true of a volume that serves reads and writes, and of a
+	// node whose agent is alive.
+	ConditionReady = "Ready"
+	// ConditionDegraded is true of a volume with fewer copies in sync than it asks for.
+	ConditionDegraded = "Degraded"
+	// ConditionPlaced is false of a volume that lacks a node, or room on one, for a copy.
+	ConditionPlaced = "Placed"
+	// ConditionDiskFull is true of a volume with a copy that has no room for new data.
+	ConditionDiskFull = "DiskFull"
+	// ConditionStatusLost is present on a volume that once had a status and now has none.
+	ConditionStatusLost = "StatusLost"
+	// ConditionEvacuated is present on a node with spec.evacuate, and true once it holds no copy.
+	ConditionEvacuated = "Evacuated"
+)

@@ -1,0 +1,207 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// VolumeIDAnnotation repeats status.volumeID in the object's metadata, so that
+// a volume that has lost its status is not taken for a new one.
+const VolumeIDAnnotation = "storage.godwit.io/volume-id"
+
+// ReplicationMode is how a volume's copies are kept equal.
+// +kubebuilder:validation:Enum=PrimaryBackup
+type ReplicationMode string
+
+// ModePrimaryBackup sends every write through one primary to its backups.
+const ModePrimaryBackup ReplicationMode = "PrimaryBackup"
+
+// ReclaimPolicy is what becomes of data whose object is deleted.
+// +kubebuilder:validation:Enum=Delete;Retain
+type ReclaimPolicy string
+
+// The reclaim policies.
+const (
+	ReclaimDelete ReclaimPolicy = "Delete"
+	ReclaimRetain ReclaimPolicy = "Retain"
+)
+
+// ReplicaState summarises one copy.
+type ReplicaState string
+
+// The states of a copy.
+const (
+	// ReplicaPending has been placed, and its node has not reported it yet.
+	ReplicaPending ReplicaState = "Pending"
+	// ReplicaCatchingUp exists but is not in the in-sync set.
+	ReplicaCatchingUp ReplicaState = "CatchingUp"
+	// ReplicaInSync holds every completed write.
+	ReplicaInSync ReplicaState = "InSync"
+	// ReplicaOffline is on a node that is not ready.
+	ReplicaOffline ReplicaState = "Offline"
+	// ReplicaFailed has a fault.
+	ReplicaFailed ReplicaState = "Failed"
+	// ReplicaLeaving is being removed.
+	ReplicaLeaving ReplicaState = "Leaving"
+)
+
+// Both rules on size match a pattern before they call quantity(), because
+// comparing a value such as 1e999999999 would occupy the API server for minutes.
+
+// ReplicatedVolumeSpec is what the user wants of a volume.
+// +kubebuilder:validation:XValidation:rule="self.minReplicas <= self.replicas || self.replicas < 1",message="minReplicas cannot exceed replicas: lower minReplicas or raise replicas",fieldPath=".minReplicas"
+// +kubebuilder:validation:XValidation:rule="has(self.retainedVolume) == has(oldSelf.retainedVolume) && (!has(self.retainedVolume) || self.retainedVolume == oldSelf.retainedVolume)",message="retainedVolume cannot change: create a new ReplicatedVolume that names it",fieldPath=".retainedVolume"
+type ReplicatedVolumeSpec struct {
+	// Size is the capacity that the guest sees, from 1Mi to 64Ti, rounded up to
+	// 512 bytes. It grows online and never shrinks.
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 1048576 && self <= 70368744177664 : self.matches('^[0-9.]+([a-zA-Z]i?|[eE][0-9]{1,2})?$') && isQuantity(self) && quantity(self).compareTo(quantity('1Mi')) >= 0 && quantity(self).compareTo(quantity('64Ti')) <= 0",message="size must be from 1Mi to 64Ti: write it with a unit, such as 100Mi or 20Gi (a bare number counts bytes, and m means thousandths of a byte)"
+	// +kubebuilder:validation:XValidation:rule="(type(self) == string && !(self.matches('^[0-9.]+([a-zA-Z]i?|[eE][0-9]{1,2})?$') && isQuantity(self))) || (type(self) == int ? quantity('0').add(self) : quantity(self)).compareTo(type(oldSelf) == int ? quantity('0').add(oldSelf) : quantity(oldSelf)) >= 0",message="size cannot shrink: keep the present size, or copy the data to a new, smaller volume"
+	Size resource.Quantity `json:"size"`
+
+	// Replicas is the number of copies, from 1 to 5, each on a node of its own.
+	// It can change online.
+	// +kubebuilder:default=2
+	// +kubebuilder:validation:XValidation:rule="self >= 1 && self <= 5",message="replicas must be from 1 to 5: use 2 to survive the loss of one node"
+	// +optional
+	Replicas int32 `json:"replicas,omitempty"`
+
+	// MinReplicas is the number of in-sync copies below which writes wait.
+	// +kubebuilder:default=1
+	// +kubebuilder:validation:XValidation:rule="self >= 1",message="minReplicas must be at least 1: leave it out to keep writing while one copy is left"
+	// +optional
+	MinReplicas int32 `json:"minReplicas,omitempty"`
+
+	// Mode is how the copies are kept equal.
+	// +kubebuilder:default=PrimaryBackup
+	// +optional
+	Mode ReplicationMode `json:"mode,omitempty"`
+
+	// ReclaimPolicy says whether deleting this object frees the data (Delete) or
+	// leaves it in a RetainedVolume (Retain).
+	// +kubebuilder:default=Delete
+	// +optional
+	ReclaimPolicy ReclaimPolicy `json:"reclaimPolicy,omitempty"`
+
+	// RetainedVolume names a RetainedVolume of this namespace whose data the
+	// volume takes over. It cannot change.
+	// +kubebuilder:validation:MaxLength=253
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$')",message="retainedVolume must be a volume ID: use a name that kubectl get retainedvolumes lists"
+	// +optional
+	RetainedVolume string `json:"retainedVolume,omitempty"`
+}
+
+// Member is a copy in the in-sync set.
+type Member struct {
+	// ID is stored with the copy's data, so a wiped node is no member.
+	// +kubebuilder:validation:Pattern=`^[0-9a-f]{16}$`
+	ID string `json:"id"`
+	// Node holds the copy.
+	Node string `json:"node"`
+}
+
+// Membership says which copies hold every completed write. Agents change it by
+// compare-and-swap on its revision.
+type Membership struct {
+	// Revision rises with every change of epoch, primary or inSync.
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:XValidation:rule="self >= oldSelf",message="revision cannot go back: to use a stale copy, run godwit promote"
+	// +optional
+	Revision int64 `json:"revision,omitempty"`
+	// Epoch rises with every start of a primary.
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:XValidation:rule="self >= oldSelf",message="epoch cannot go back: to use a stale copy, run godwit promote"
+	// +optional
+	Epoch int64 `json:"epoch,omitempty"`
+	// Primary is the node that orders the writes.
+	// +optional
+	Primary string `json:"primary,omitempty"`
+	// InSync lists the copies that may become primary.
+	// +listType=atomic
+	// +optional
+	InSync []Member `json:"inSync,omitempty"`
+}
+
+// Replica is a copy that the controller has placed on a node.
+type Replica struct {
+	// Node holds the copy.
+	Node string `json:"node"`
+	// State is Pending, CatchingUp, InSync, Offline, Failed or Leaving.
+	// +optional
+	State ReplicaState `json:"state,omitempty"`
+	// Leaving marks a copy that is to be freed once it is out of the in-sync set.
+	// +optional
+	Leaving bool `json:"leaving,omitempty"`
+	// ID is the replica ID that the node last reported.
+	// +kubebuilder:validation:Pattern=`^[0-9a-f]{16}$`
+	// +optional
+	ID string `json:"id,omitempty"`
+	// Fault says why the node took the copy out of service.
+	// +optional
+	Fault string `json:"fault,omitempty"`
+	// Full means that the copy has no room for new data.
+	// +optional
+	Full bool `json:"full,omitempty"`
+}
+
+// ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
+// from the spec.
+type ReplicatedVolumeStatus struct {
+	// VolumeID names the data for life. It is the UID of the object that first owned it.
+	// +kubebuilder:validation:Pattern=`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`
+	// +optional
+	VolumeID string `json:"volumeID,omitempty"`
+	// Size is the capacity that the agents serve, in bytes.
+	// +kubebuilder:validation:Minimum=0
+	// +optional
+	Size int64 `json:"size,omitempty"`
+
+	Membership `json:",inline"`
+
+	// Replicas lists the copies.
+	// +listType=map
+	// +listMapKey=node
+	// +optional
+	Replicas []Replica `json:"replicas,omitempty"`
+	// Promote names a node whose stale copy an administrator has ordered to
+	// become primary, with godwit promote. The next epoch clears it.
+	// +optional
+	Promote string `json:"promote,omitempty"`
+	// Conditions are Ready, Degraded, Placed, DiskFull and StatusLost.
+	// +listType=map
+	// +listMapKey=type
+	// +optional
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// ReplicatedVolume is a thin block volume with synchronous copies on several nodes.
+// +kubebuilder:object:root=true
+// +kubebuilder:subresource:status
+// +kubebuilder:resource:shortName=rv;rvol,categories=godwit
+// +kubebuilder:printcolumn:name="Size",type=string,JSONPath=`.spec.size`
+// +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`
+// +kubebuilder:printcolumn:name="Primary",type=string,JSONPath=`.status.primary`
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Degraded",type=string,JSONPath=`.status.conditions[?(@.type=="Degraded")].status`
+// +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Epoch",type=integer,JSONPath=`.status.epoch`,priority=1
+// +kubebuilder:printcolumn:name="Volume ID",type=string,JSONPath=`.status.volumeID`,priority=1
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+type ReplicatedVolume struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitempty"`
+
+	Spec ReplicatedVolumeSpec `json:"spec"`
+	// +optional
+	Status ReplicatedVolumeStatus `json:"status,omitzero"`
+}
+
+// ReplicatedVolumeList is a list of ReplicatedVolumes.
+// +kubebuilder:object:root=true
+type ReplicatedVolumeList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitempty"`
+
+	Items []ReplicatedVolume `json:"items"`
+}
