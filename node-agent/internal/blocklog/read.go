@@ -1,0 +1,229 @@
+package blocklog
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+)
+
+// MaxCopyRecords bounds the records that one Copy returns.
+const MaxCopyRecords = 2048
+
+type verdict uint8
+
+const (
+	sound verdict = iota
+	mismatched
+	unreadable
+)
+
+// fetch is a stored block on its way into a buffer.
+type fetch struct {
+	block   Block
+	entry   entry
+	file    *file
+	at      int // In the buffer.
+	verdict verdict
+}
+
+func (f *fetch) in(buf []byte) []byte { return buf[f.at : f.at+BlockSize] }
+
+// fetchAll reads and judges blocks, neighbours with one call. It needs no lock,
+// and returns errGone if compaction removed a file first.
+func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
+	for len(fetches) > 0 {
+		first, n := &fetches[0], 1
+		for n < len(fetches) && fetches[n].at == first.at+n*BlockSize &&
+			fetches[n].entry.place == (place{first.entry.file, first.entry.offset + uint32(n)*BlockSize}) {
+			n++
+		}
+		if err := s.fetchRun(fetches[:n], buf); err != nil {
+			return err
+		}
+		fetches = fetches[n:]
+	}
+	return nil
+}
+
+func (s *fileSet) fetchRun(run []fetch, buf []byte) error {
+	first := &run[0]
+	if first.file == nil {
+		return missingFile(first.entry.file)
+	}
+	err := s.read(first.file, buf[first.at:first.at+len(run)*BlockSize], int64(first.entry.offset))
+	if err != nil && !errors.Is(err, ErrCorrupt) {
+		return err
+	}
+	for i := range run {
+		switch f := &run[i]; {
+		case err != nil && len(run) > 1:
+			// One by one, to learn which of them the medium has lost.
+			if err := s.fetchRun(run[i:i+1], buf); err != nil {
+				return err
+			}
+		case err != nil:
+			f.verdict = unreadable
+		case Checksum(f.block, f.in(buf)) != f.entry.sum:
+			f.verdict = mismatched
+		default:
+			f.verdict = sound
+		}
+	}
+	return nil
+}
+
+// zeroBad wipes the blocks that were not sound, and lists them.
+func zeroBad(fetches []fetch, buf []byte) (bad []CorruptError) {
+	for i := range fetches {
+		if f := &fetches[i]; f.verdict != sound {
+			clear(f.in(buf))
+			bad = append(bad, CorruptError{Block: f.block, Stamp: f.entry.stamp})
+		}
+	}
+	return bad
+}
+
+// readPlan is what the map says about the blocks of one Read.
+type readPlan struct {
+	files     *fileSet
+	ranges    [1]Extent
+	fetches   []fetch
+	newest    Seq
+	unfetched *UnfetchedError
+}
+
+var readPlans = sync.Pool{New: func() any { return new(readPlan) }}
+
+func (p *readPlan) reset() { p.fetches, p.newest, p.unfetched = p.fetches[:0], 0, nil }
+
+func (p *readPlan) visit(b, _ Block, e entry) bool {
+	p.newest = max(p.newest, e.stamp)
+	switch {
+	case e.kind == Data:
+		at := int(b-p.ranges[0].Block) * BlockSize
+		p.fetches = append(p.fetches, fetch{block: b, entry: e, file: p.files.byNumber[e.file], at: at})
+	case e.kind == Unfetched && p.unfetched == nil:
+		p.unfetched = &UnfetchedError{Block: b}
+	}
+	return true
+}
+
+// Read fills p, which holds whole blocks, from first on, and returns the highest
+// stamp among them. It verifies every checksum. If a block is unfetched or bad
+// it returns a *UnfetchedError or *CorruptError for the first, and no bad bytes.
+func (v View) Read(first Block, p []byte) (newest Seq, err error) {
+	count := Block(len(p) / BlockSize)
+	if len(p)%BlockSize != 0 {
+		return 0, fmt.Errorf("read of %d bytes is not of whole blocks: %w", len(p), ErrInvalid)
+	}
+	if err := checkRange(first, count); err != nil {
+		return 0, err
+	}
+	plan := readPlans.Get().(*readPlan)
+	defer readPlans.Put(plan)
+	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
+	for {
+		if _, err := v.walk(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan); err != nil {
+			return 0, err
+		}
+		if plan.unfetched != nil {
+			return plan.newest, plan.unfetched
+		}
+		if err = plan.files.fetchAll(plan.fetches, p); err == nil {
+			break
+		}
+		if clear(p); !errors.Is(err, errGone) {
+			return 0, v.log.explain(err)
+		}
+	}
+	filled := 0
+	for i := range plan.fetches {
+		clear(p[filled:plan.fetches[i].at])
+		filled = plan.fetches[i].at + BlockSize
+	}
+	clear(p[filled:])
+	if bad := zeroBad(plan.fetches, p); len(bad) > 0 {
+		return plan.newest, &bad[0]
+	}
+	return plan.newest, nil
+}
+
+// copyPlan is what the map says about the blocks of one Copy.
+type copyPlan struct {
+	files     *fileSet
+	maxBlocks int
+	records   []Record
+	fetches   []fetch
+}
+
+func (p *copyPlan) reset() { p.records, p.fetches = p.records[:0], p.fetches[:0] }
+
+func (p *copyPlan) visit(b, count Block, e entry) bool {
+	if e.kind == Data && len(p.fetches) == p.maxBlocks {
+		return false
+	}
+	var last *Record
+	if len(p.records) > 0 {
+		last = &p.records[len(p.records)-1]
+	}
+	switch {
+	case last != nil && last.Kind == e.kind && last.Stamp == e.stamp && last.Block+last.Count == b:
+		last.Count += count
+	case len(p.records) < MaxCopyRecords:
+		p.records = append(p.records, Record{Kind: e.kind, Block: b, Count: count, Stamp: e.stamp})
+	default:
+		return false
+	}
+	if e.kind == Data {
+		p.fetches = append(p.fetches, fetch{block: b, entry: e, file: p.files.byNumber[e.file], at: len(p.fetches) * BlockSize})
+	}
+	return true
+}
+
+// Copy returns records that reproduce the ranges, with their stamps and sums,
+// in another log. The ranges ascend without overlap, and their Kind is ignored.
+// The records cover all of them below next, which is Blocks unless Copy stopped
+// at maxDataBytes (one block at least), MaxCopyRecords or its bound on work.
+//
+// A corrupt block is listed in bad, and carried as zeros with its stored sum,
+// so that it stays detectably bad.
+func (v View) Copy(ranges []Extent, maxDataBytes int) (records []Record, bad []CorruptError, next Block, err error) {
+	var end Block
+	for _, r := range ranges {
+		if err := checkRange(r.Block, r.Count); err != nil {
+			return nil, nil, 0, err
+		}
+		if r.Block < end {
+			return nil, nil, 0, fmt.Errorf("range at %d does not ascend: %w", r.Block, ErrInvalid)
+		}
+		end = r.Block + r.Count
+	}
+	plan := copyPlan{files: &v.log.files, maxBlocks: max(1, min(maxDataBytes, MaxBatchBytes)/BlockSize)}
+	var data []byte
+	for {
+		if next, err = v.walk(query{ranges: ranges, nodes: walkNodes}, &plan); err != nil {
+			return nil, nil, 0, err
+		}
+		data = make([]byte, len(plan.fetches)*BlockSize)
+		if err = plan.files.fetchAll(plan.fetches, data); err == nil {
+			break
+		}
+		if !errors.Is(err, errGone) {
+			return nil, nil, 0, v.log.explain(err)
+		}
+	}
+	bad = zeroBad(plan.fetches, data)
+	sums := make([]uint32, len(plan.fetches))
+	for i := range sums {
+		sums[i] = plan.fetches[i].entry.sum
+	}
+	for i := range plan.records {
+		if r := &plan.records[i]; r.Kind == Data {
+			bytes := r.Count * BlockSize
+			r.Data, data = data[:bytes:bytes], data[bytes:]
+			r.Sums, sums = sums[:r.Count:r.Count], sums[r.Count:]
+		}
+	}
+	return plan.records, bad, next, nil
+}
