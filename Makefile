@@ -1,0 +1,114 @@
+GO ?= go
+
+# Every command compiles with the same flags, so that the product, its tests, the
+# linters and the Kubernetes programs share one build cache. Leaving out DWARF
+# saves compile time; stack traces and profiles do not need it.
+export CGO_ENABLED := 0
+export GOFLAGS := $(filter-out -gcflags=all=-dwarf=false,$(shell $(GO) env GOFLAGS)) -gcflags=all=-dwarf=false
+
+# The compiler spends much of its time collecting garbage.
+BUILD := GOGC=400 $(GO) build
+STRIP := -ldflags '-s -w'
+
+KUBE_VERSION := $(shell awk '$$1 == "k8s.io/kubernetes" { print $$2 }' hack/tools/go.mod)
+KUBE_STRIP := -ldflags '-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)'
+CONTROL_PLANE := k8s.io/kubernetes/cmd/kube-apiserver go.etcd.io/etcd/server/v3
+TOOLS_MODULE := hack/tools/go.mod hack/tools/go.sum
+
+FUZZTIME ?= 10s
+
+.DEFAULT_GOAL := help
+# One go command already uses every core, and two would compile the same packages.
+.NOTPARALLEL:
+
+.PHONY: help
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' Makefile
+
+.PHONY: sandbox
+sandbox: cluster bin/sandbox bin/kubectl ## Build bin/godwit, bin/sandbox, bin/kubectl and what they need
+
+.PHONY: demo
+demo: cluster bin/demo ## Kill a volume's primary in the middle of writes, and verify the data
+	@bin/demo
+
+.PHONY: test
+test: cluster bin/sandbox ## Run all tests but the VM's, with the race detector
+	@GO='$(GO)' hack/test.sh
+
+.PHONY: test-vm
+test-vm: cluster ## Kill replicas under a Linux guest that is writing to ext4
+	@hack/fetch-kernel.sh bin/guest || echo "No kernel was fetched; the test looks for one in /boot."
+	$(GO) test -vet=off -count=1 -timeout 20m -v ./test/vm
+
+.PHONY: test-sim-long
+test-sim-long: ## Run the simulation with 20000 seeds
+	$(GO) test ./node-agent/internal/simulation -seeds 20000 -timeout 0
+
+.PHONY: fuzz
+fuzz: ## Run each fuzz target for FUZZTIME
+	@GO='$(GO)' hack/fuzz.sh $(FUZZTIME)
+
+.PHONY: bench-failover
+bench-failover: cluster bin/bench-failover ## Measure failover, catch-up, opening and compaction against their targets
+	@bin/bench-failover
+
+.PHONY: lint
+lint: bin/golangci-lint ## Run go vet and golangci-lint
+	$(GO) vet ./...
+	bin/golangci-lint run ./...
+
+.PHONY: generate
+generate: bin/controller-gen ## Regenerate the deep-copy functions, the CRDs and the roles
+	hack/generate.sh
+
+.PHONY: check-generated
+check-generated: bin/controller-gen ## Fail if a generated file is out of date or a go.mod is untidy
+	@GO='$(GO)' hack/check-generated.sh
+
+# What a sandbox runs. Before the first build of the control plane, its modules
+# download while godwit compiles the packages that the two have in common. The
+# go command makes as many requests at once as GOMAXPROCS.
+.PHONY: cluster first-build
+cluster: $(if $(KUBEBUILDER_ASSETS)$(wildcard bin/kube-apiserver),,first-build) bin/godwit bin/kube-apiserver bin/etcd
+first-build:
+	@echo "==> Downloading modules and building godwit (about 2 minutes the first time)"
+	@GOMAXPROCS=16 $(GO) list -C hack/tools -deps $(CONTROL_PLANE) >/dev/null 2>&1 & \
+	GOMAXPROCS=16 $(GO) list -deps ./cmd/godwit >/dev/null && $(BUILD) $(STRIP) -o bin/godwit ./cmd/godwit; \
+	status=$$?; wait; exit $$status
+
+# The go command knows best whether these are up to date.
+.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover
+bin/godwit:
+	@$(BUILD) $(STRIP) -o $@ ./cmd/godwit
+bin/sandbox bin/demo bin/bench-failover:
+	@$(BUILD) $(STRIP) -o $@ ./hack/$(@F)
+
+ifdef KUBEBUILDER_ASSETS
+FROM_ASSETS := bin/etcd bin/kube-apiserver $(if $(wildcard $(KUBEBUILDER_ASSETS)/kubectl),bin/kubectl)
+$(FROM_ASSETS):
+	@test -x "$(KUBEBUILDER_ASSETS)/$(@F)" || { echo "KUBEBUILDER_ASSETS has no $(@F): correct it or unset it" >&2; exit 1; }
+	@mkdir -p bin
+	ln -sf "$$(realpath "$(KUBEBUILDER_ASSETS)/$(@F)")" $@
+else
+# A pattern rule makes both of its targets in one run.
+%/kube-apiserver %/etcd: $(TOOLS_MODULE)
+	@echo "==> Building kube-apiserver $(KUBE_VERSION) and etcd (about 5 minutes on 2 cores the first time; KUBEBUILDER_ASSETS skips it)"
+	@$(BUILD) -C hack/tools $(KUBE_STRIP) -o ../../bin/.new/ $(CONTROL_PLANE)
+	@mv bin/.new/server bin/etcd && mv bin/.new/kube-apiserver bin/ && rmdir bin/.new
+endif
+
+ifeq ($(filter bin/kubectl,$(FROM_ASSETS)),)
+bin/kubectl: $(TOOLS_MODULE)
+	@echo "==> Building kubectl $(KUBE_VERSION)"
+	@rm -f $@
+	@$(BUILD) -C hack/tools $(KUBE_STRIP) -o ../../$@ k8s.io/kubernetes/cmd/kubectl
+endif
+
+bin/controller-gen: $(TOOLS_MODULE)
+	@echo "==> Building controller-gen"
+	@$(BUILD) -C hack/tools $(STRIP) -o ../../$@ sigs.k8s.io/controller-tools/cmd/controller-gen
+
+bin/golangci-lint: hack/tools/lint/go.mod hack/tools/lint/go.sum
+	@echo "==> Building golangci-lint"
+	@$(BUILD) -C hack/tools/lint $(STRIP) -o ../../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"syscall"
+	"time"
+
+	"github.com/godwit-storage/godwit/internal/sandbox"
+)
+
+func measurePauses(ctx context.Context, b *bench) ([]figure, error) {
+	s, err := b.filledVolume(ctx, 64*mib)
+	if err != nil {
+		return nil, err
+	}
+	var figures []figure
+	for _, fault := range []struct {
+		name   string
+		signal syscall.Signal
+		target float64
+	}{
+		{"guest pause, primary killed (SIGKILL)", syscall.SIGKILL, 1.3},
+		{"guest pause, primary silent (SIGSTOP)", syscall.SIGSTOP, 3},
+	} {
+		var seconds []float64
+		for range b.runs {
+			pause, err := b.failOver(ctx, s, fault.signal)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", fault.name, err)
+			}
+			seconds = append(seconds, pause.Seconds())
+		}
+		figures = append(figures, worstOf(seconds, fault.name, fault.target, "s",
+			"the slowest request of a client that writes 4 KiB at depth 8 through a third node"))
+	}
+	return figures, nil
+}
+
+// failOver signals the primary under load, checks the data, and lets the volume heal.
+func (b *bench) failOver(ctx context.Context, s *subject, signal syscall.Signal) (time.Duration, error) {
+	load := s.model.Start(s.disk, 8)
+	// The fault falls at a random point between two heartbeats.
+	time.Sleep(time.Second + rand.N(time.Second))
+	volume, err := b.AwaitVolume(ctx, volumeName, sandbox.Healthy)
+	if err != nil {
+		return 0, err
+	}
+	primary := volume.Status.Primary
+	if err := b.Signal(primary, signal); err != nil {
+		return 0, err
+	}
+	if _, err := b.AwaitVolume(ctx, volumeName, func(v *sandbox.Volume) bool { return !sandbox.InSync(v, primary) }); err != nil {
+		return 0, err
+	}
+	if err := load.Advance(ctx, 1000); err != nil {
+		return 0, err
+	}
+	stats, err := load.Stop()
+	if err != nil {
+		return 0, err
+	}
+	if err := errors.Join(s.model.Verify(s.disk), b.Signal(primary, syscall.SIGCONT), b.Start(ctx, primary)); err != nil {
+		return 0, err
+	}
+	_, err = b.AwaitVolume(ctx, volumeName, sandbox.Healthy)
+	return stats.Pause, err
+}

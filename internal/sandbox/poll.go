@@ -1,0 +1,37 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+const pollInterval = 50 * time.Millisecond
+
+// hopeless marks an error that no further attempt can mend.
+type hopeless struct{ error }
+
+// Poll calls attempt until it succeeds. If ctx ends first, the error says why
+// the last attempt failed.
+func Poll(ctx context.Context, attempt func() error) error {
+	var last error
+	for {
+		err := attempt()
+		if err == nil {
+			return nil
+		}
+		if final, ok := errors.AsType[hopeless](err); ok {
+			return final.error
+		}
+		// An attempt that ctx cut short says less than the one before it.
+		if last == nil || ctx.Err() == nil {
+			last = err
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("%w: %w", context.Cause(ctx), last)
+		case <-time.After(pollInterval):
+		}
+	}
+}

@@ -1,0 +1,69 @@
+package sandbox
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/godwit-storage/godwit/internal/nbdclient"
+)
+
+const (
+	// A Unix socket's address holds 107 bytes. This leaves a server room for a
+	// temporary name beside its socket.
+	socketPathMax = 80
+	// workDir is a daemon's short name for its own folder, in which it runs.
+	workDir = "/proc/self/cwd"
+)
+
+// Socket returns the path of a node's NBD socket.
+func (s *Sandbox) Socket(node string) string { return s.path(node, "nbd.sock") }
+
+// Dial opens a volume of the default namespace through a node.
+func (s *Sandbox) Dial(ctx context.Context, node, volume string) (*nbdclient.Client, error) {
+	var disk *nbdclient.Client
+	err := withShortPath(s.Socket(node), func(path string) (err error) {
+		disk, err = nbdclient.Dial(ctx, "unix", path, Export(volume))
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("open %s through %s: %w", volume, node, err)
+	}
+	return disk, nil
+}
+
+// greets succeeds if an NBD server answers on the node's socket.
+func (s *Sandbox) greets(ctx context.Context, node string) error {
+	return withShortPath(s.Socket(node), func(path string) error {
+		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		if err := conn.SetDeadline(time.Now().Add(time.Second)); err != nil {
+			return err
+		}
+		const greetingBytes = 18
+		if _, err := io.ReadFull(conn, make([]byte, greetingBytes)); err != nil {
+			return fmt.Errorf("read the NBD greeting: %w", err)
+		}
+		return nil
+	})
+}
+
+// withShortPath calls use with a name for socket that fits in an address.
+func withShortPath(socket string, use func(path string) error) error {
+	if len(socket) <= socketPathMax {
+		return use(socket)
+	}
+	dir, err := os.Open(filepath.Dir(socket))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), filepath.Base(socket)))
+}
