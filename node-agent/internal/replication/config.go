@@ -53,3 +53,46 @@ type Config struct {
 	// primary although it is not in the set.
 	Promote Node
 }
+
+// Merge returns next, except for what never goes back: a watch can lag behind
+// the answer to our own swap.
+func (c Config) Merge(next Config) Config {
+	if next.Membership.Revision < c.Membership.Revision {
+		next.Membership, next.Promote = c.Membership, c.Promote
+	}
+	next.Size = max(next.Size, c.Size)
+	return next
+}
+
+// Swapped returns the configuration after a swap answered with stored.
+func (c Config) Swapped(stored Membership) Config {
+	if stored.Revision > c.Membership.Revision {
+		c.Membership, c.Promote = stored, ""
+	}
+	return c
+}
+
+// Placed reports whether the node is to hold a copy, leaving or not.
+func (c Config) Placed(node Node) bool { return c.order(node) >= 0 }
+
+// Staying reports whether the node is to hold a copy and keep it.
+func (c Config) Staying(node Node) bool {
+	i := c.order(node)
+	return i >= 0 && !c.Placements[i].Leaving
+}
+
+func (c Config) order(node Node) int {
+	return slices.IndexFunc(c.Placements, func(p Placement) bool { return p.Node == node })
+}
+
+// On returns the member on a node, if there is one.
+func (m Membership) On(node Node) (Member, bool) { return memberOn(m.InSync, node) }
+
+func memberOn(members []Member, node Node) (Member, bool) {
+	for _, member := range members {
+		if member.Node == node {
+			return member, true
+		}
+	}
+	return Member{}, false
+}

@@ -1,0 +1,224 @@
+// Package host runs one volume on one node. It feeds the state machines of
+// package replication, performs their effects on the node's copy, and opens,
+// maintains and closes that copy.
+//
+// A Host is single-threaded and deterministic. Time, the network, background work
+// and the API server come from an Env: the engine's in an agent, and a seeded one
+// in the simulation. Call any number of event methods, then Settle.
+package host
+
+import (
+	"log/slog"
+	"slices"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/replica"
+	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
+)
+
+// Env is the world outside a Host. Every continuation is called as an event.
+type Env interface {
+	Now() rep.Time
+	// Random returns a number that is not zero.
+	Random() uint64
+	// Send queues a message for a linked node, and keeps no reference to it.
+	Send(to rep.Node, m rep.Message)
+	// Go runs work in the background, and then the continuation that it returns.
+	Go(class Class, work func() (then func()))
+	// Throttle calls then once that much catch-up may be sent.
+	Throttle(bytes int, then func())
+	// Swap tries to store a membership, and gives the one that is stored.
+	Swap(next rep.Membership, then func(stored rep.Membership, err error))
+	Report(Report)
+}
+
+// Class lets an Env bound each kind of background work by itself.
+type Class int
+
+// The classes. Prompt work must not wait for any other.
+const (
+	Prompt Class = iota
+	Reading
+	Opening
+	Upkeep
+)
+
+// Report is the state of the node's copy. The zero value means that there is none.
+type Report struct {
+	Replica rep.ReplicaID
+	Fault   string
+	Full    bool
+}
+
+// Options describe a Host.
+type Options struct {
+	Node rep.Node
+	// Name is the copy's name in Home.
+	Name   string
+	Home   *replica.Home
+	Limits rep.Limits
+	Log    *slog.Logger
+}
+
+// Host is one volume on one node.
+type Host struct {
+	Options
+	env    Env
+	config rep.Config
+	links  []rep.Node
+
+	out        rep.Outbox
+	attachment *rep.Attachment
+	// local holds messages between the attachment and the copy on this node.
+	local []rep.Message
+
+	// copy is nil unless the node's copy is in service.
+	copy *openCopy
+	keeper
+}
+
+// New returns a Host with no configuration.
+func New(env Env, o Options) *Host {
+	h := &Host{Options: o, env: env}
+	h.attachment = rep.NewAttachment(rep.AttachmentID(env.Random()), o.Node, &h.out, o.Limits)
+	return h
+}
+
+// Configure gives what the cluster says about the volume.
+func (h *Host) Configure(config rep.Config) {
+	h.configure(h.config.Merge(config))
+	h.perform()
+}
+
+func (h *Host) configure(config rep.Config) {
+	if before, now := h.config.Membership, config.Membership; h.copy != nil && now.Revision != before.Revision {
+		h.Log.Info("membership changed", "epoch", now.Epoch, "primary", now.Primary, "inSync", now.InSync)
+	}
+	h.config = config
+	staying := config.Staying(h.Node)
+	h.freed, h.absent = h.freed && staying, h.absent && !staying
+	h.out.Now = h.env.Now()
+	h.attachment.Configure(config.Membership)
+	if h.copy != nil {
+		h.copy.Configure(config)
+	}
+}
+
+// AppendPeers adds the nodes that the volume needs links to.
+func (h *Host) AppendPeers(peers []rep.Node) []rep.Node {
+	if h.copy != nil {
+		for _, p := range h.config.Placements {
+			peers = append(peers, p.Node)
+		}
+	}
+	if primary := h.config.Membership.Primary; h.attachment.Busy() && primary != "" {
+		peers = append(peers, primary)
+	}
+	return slices.DeleteFunc(peers, func(n rep.Node) bool { return n == h.Node })
+}
+
+// LinkUp says that messages to the node now arrive.
+func (h *Host) LinkUp(node rep.Node) {
+	h.links = append(h.links, node)
+	h.attachment.LinkUp(node)
+	if h.copy != nil {
+		h.copy.LinkUp(node)
+	}
+}
+
+// LinkDown says that the link to the node is closed.
+func (h *Host) LinkDown(node rep.Node) {
+	h.links = slices.DeleteFunc(h.links, func(n rep.Node) bool { return n == node })
+	h.out.Now = h.env.Now()
+	h.attachment.LinkDown(node)
+	if h.copy != nil {
+		h.copy.LinkDown(node)
+	}
+	h.perform()
+}
+
+// Renewed says that the node answered a heartbeat sent at the given time, and
+// that every message it sent before that answer has been received.
+func (h *Host) Renewed(node rep.Node, sent rep.Time) {
+	if h.copy != nil {
+		h.copy.Renewed(node, sent)
+	}
+}
+
+// Receive takes a message from a node, and has done with it when it returns.
+func (h *Host) Receive(from rep.Node, m rep.Message) {
+	h.out.Now = h.env.Now()
+	h.deliver(from, m)
+	h.perform()
+}
+
+func (h *Host) deliver(from rep.Node, m rep.Message) {
+	h.attachment.Receive(from, m)
+	if h.copy != nil {
+		h.copy.Receive(from, m)
+	} else if _, ok := m.(*rep.Poll); ok && (h.report.Fault != "" || h.stopping) {
+		h.env.Send(from, &rep.Gone{})
+	}
+}
+
+// Join adds a client.
+func (h *Host) Join() rep.Client { return h.attachment.Join() }
+
+// Submit takes a client's request.
+func (h *Host) Submit(client rep.Client, r *blockio.Request) { h.attachment.Submit(client, r) }
+
+// Leave removes a client, and fails its open requests.
+func (h *Host) Leave(client rep.Client) {
+	h.attachment.Leave(client)
+	h.perform()
+}
+
+// Recover goes on after a panic in any other method. The effects under way are
+// dropped. The copy takes the blame if there is one, and clients move on to
+// another; otherwise they fail.
+func (h *Host) Recover(cause error) {
+	h.out.Sends, h.out.Releases, h.out.Jobs, h.local = nil, nil, nil, nil
+	for _, node := range append([]rep.Node{h.Node}, h.links...) {
+		h.attachment.Receive(node, &rep.Gone{})
+	}
+	if h.copy != nil {
+		h.fail(cause)
+	} else {
+		h.Log.Error("the attachment failed", "error", cause)
+		h.attachment.Fail(cause)
+	}
+}
+
+// Attached reports whether the node has clients, or changes that are not yet synced.
+func (h *Host) Attached() bool { return h.attachment.Busy() }
+
+// Detach fails every request of the present clients, now and later.
+func (h *Host) Detach(err error) {
+	h.attachment.Fail(err)
+	h.perform()
+}
+
+// Leading reports whether this node's copy acts as primary.
+func (h *Host) Leading() bool { return h.copy != nil && h.copy.Leading() }
+
+// Settle does all that follows from the events so far, and returns when it must
+// be called again. Requests that arrived together share a batch and a sync here.
+func (h *Host) Settle() rep.Time {
+	for {
+		h.perform()
+		h.out.Now, h.out.Wake = h.env.Now(), rep.Never
+		h.keep()
+		h.attachment.Tick()
+		busy := h.perform()
+		if h.copy != nil {
+			// Read again: a promise is timed from after the messages before it.
+			h.out.Now = h.env.Now()
+			h.tend()
+			h.copy.Tick()
+			busy = h.perform() || busy
+		}
+		if !busy && h.out.Wake > h.out.Now {
+			return h.out.Wake
+		}
+	}
+}

@@ -1,0 +1,96 @@
+package replication
+
+import (
+	"slices"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+)
+
+// client is the primary's end of an attachment's handle.
+type client struct {
+	node            Node
+	handle          Handle
+	greeted, closed bool
+	// changes wait their turn, in order. The attachment's window bounds them.
+	changes []Request
+	// refused is the last refusal, until the attachment has noted it.
+	refused uint64
+	// repair holds up the first change, which needs a block that is bad.
+	repair *repair
+}
+
+// waiter is a reply that waits for the set to reach seq.
+type waiter struct {
+	client      *client
+	id, durable uint64
+	seq         Seq
+}
+
+func (p *primary) fromClient(from Node, handle Handle, message Message) {
+	i := slices.IndexFunc(p.clients, func(c *client) bool { return c.handle == handle && c.node == from })
+	if i < 0 {
+		if _, ok := message.(*Open); ok && handle.Epoch == p.epoch {
+			p.dropClients(func(c *client) bool { return c.handle.Attachment == handle.Attachment })
+			p.clients = append(p.clients, &client{node: from, handle: handle})
+		}
+		return
+	}
+	c := p.clients[i]
+	switch m := message.(type) {
+	case *Close:
+		p.dropClients(func(other *client) bool { return other == c })
+	case *Noted:
+		if m.ID == c.refused {
+			c.refused = 0
+		}
+	case *Request:
+		switch {
+		case m.Op.Changes():
+			c.changes = append(c.changes, *m)
+		case m.Op == blockio.Flush:
+			p.unsynced = append(p.unsynced, waiter{c, m.ID, p.state.Applied(handle.Attachment), p.head()})
+		default:
+			p.queries = append(p.queries, &Query{Request: *m, client: c})
+		}
+	}
+}
+
+// dropClients forgets their queued changes, which must not land after the
+// attachment has moved on.
+func (p *primary) dropClients(match func(*client) bool) {
+	p.clients = slices.DeleteFunc(p.clients, func(c *client) bool {
+		c.closed = match(c)
+		return c.closed
+	})
+}
+
+func (p *primary) greetClients() {
+	for _, c := range p.clients {
+		if !c.greeted {
+			c.greeted = true
+			p.out.send(c.node, &Opened{c.handle, p.state.Applied(c.handle.Attachment)})
+		}
+	}
+}
+
+func (p *primary) reply(c *client, reply Reply) {
+	if !c.closed {
+		reply.Handle = c.handle
+		p.out.send(c.node, &reply)
+	}
+	p.out.release(reply.Data)
+}
+
+// complete answers the changes and flushes that the whole set has reached.
+func (p *primary) complete() {
+	p.unheld = p.answer(p.unheld, p.held)
+	p.unsynced = p.answer(p.unsynced, p.durable)
+}
+
+func (p *primary) answer(waiters []waiter, reached Seq) []waiter {
+	n := 0
+	for ; n < len(waiters) && waiters[n].seq <= reached; n++ {
+		p.reply(waiters[n].client, Reply{ID: waiters[n].id, Durable: waiters[n].durable})
+	}
+	return slices.Delete(waiters, 0, n)
+}

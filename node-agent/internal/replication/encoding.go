@@ -1,0 +1,36 @@
+package replication
+
+import (
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+)
+
+// These layouts are both stored and sent.
+
+// MaxSize is the largest volume, in bytes.
+const MaxSize = int64(blocklog.Blocks) * blocklog.BlockSize
+
+// Walk encodes or decodes the position.
+func (p *Position) Walk(c *codec.Codec) {
+	codec.Uint(c, &p.Epoch)
+	codec.Uint(c, &p.Seq)
+}
+
+// Walk encodes or decodes the history.
+func (h *History) Walk(c *codec.Codec) {
+	reigns := codec.List(c, h, MaxReigns)
+	for i := range reigns {
+		r := &reigns[i]
+		codec.Uint(c, &r.Epoch)
+		codec.Uint(c, &r.Primary)
+		codec.Uint(c, &r.First)
+		c.Require(r.First > 0 && (i == 0 || r.First > reigns[i-1].First), "history out of order")
+	}
+}
+
+// Walk encodes or decodes the origin.
+func (o *Origin) Walk(c *codec.Codec) {
+	codec.Uint(c, &o.Attachment)
+	codec.Uint(c, &o.Request)
+	o.At.Walk(c)
+}

@@ -1,0 +1,146 @@
+package replication
+
+import "github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+
+// primary is a copy during one reign.
+type primary struct {
+	*Replica
+	epoch Epoch
+	// ledAt is the value of Replica.stored that holds the start of the reign.
+	ledAt uint64
+	// serving is set once earlier leases have run out and the whole set is level.
+	serving bool
+
+	followers []*follower
+	streams   uint64
+	// proposed lists the joiners named in a swap at the present revision. Any of
+	// those swaps may yet land, so they count as members until the revision moves.
+	proposed []Member
+
+	// held is what the whole set has handed to its kernel, and durable what it
+	// has synced. barrier is what it has been asked to sync.
+	held, durable, barrier Seq
+
+	clients []*client
+	// turn is the client whose changes are looked at first.
+	turn    int
+	writeAt Time
+	write   Write
+
+	unheld, unsynced []waiter
+	// queries wait for the lease or a repair, and answers for the set to hold what they saw.
+	queries, answers []*Query
+	repairs          []*repair
+}
+
+func (r *Replica) led(j *Lead) {
+	if j.Err != nil {
+		r.swapAt = r.out.Now + backOff
+		return
+	}
+	r.stored++
+	r.primary = &primary{Replica: r, epoch: j.Epoch, ledAt: r.sync()}
+}
+
+// stepDown ends the reign. No read is answered afterwards, so the lease can be surrendered.
+func (r *Replica) stepDown(heir Node) {
+	p := r.primary
+	for _, f := range p.followers {
+		if f.stream.Number != 0 {
+			r.out.send(f.node, &Resign{f.stream, f.node == heir})
+		}
+	}
+	for _, c := range p.clients {
+		r.out.send(c.node, &Close{c.handle})
+	}
+	p.dropClients(func(*client) bool { return true })
+	r.primary = nil
+	r.election.restart(r.out.Now + electAfter)
+	r.election.patience = 0
+}
+
+func (p *primary) head() Seq { return p.state.Head.Seq }
+
+func (p *primary) tick() {
+	if p.synced < p.ledAt {
+		return
+	}
+	p.tendFollowers()
+	if !p.tendSet() {
+		return
+	}
+	p.tendRepairs()
+	set := p.survey()
+	if set.level {
+		p.held, p.durable = max(p.held, set.applied), max(p.durable, set.synced)
+		p.serving = p.serving || p.out.Due(p.promiseEnds)
+	}
+	if !p.serving {
+		return
+	}
+	p.greetClients()
+	p.tendQueries(set.leaseEnds)
+	if len(p.config.Membership.InSync) < p.config.MinCopies {
+		return
+	}
+	p.complete()
+	p.requestSync()
+	// Last, because its result changes the head that the steps above rely on.
+	p.tendWrites(set.pressure)
+}
+
+// survey is the worst case over this copy and every one that it waits for.
+type survey struct {
+	level           bool
+	applied, synced Seq
+	leaseEnds       Time
+	pressure        blocklog.Pressure
+}
+
+func (p *primary) survey() survey {
+	s := survey{level: true, applied: p.head(), synced: p.syncedHead, leaseEnds: Never, pressure: p.pressure}
+	for _, f := range p.followers {
+		id := p.awaited(f)
+		if id == 0 {
+			continue
+		}
+		if f.replica != id {
+			s.level, s.leaseEnds = false, 0
+			continue
+		}
+		s.level = s.level && f.level()
+		s.applied, s.synced = min(s.applied, f.applied), min(s.synced, f.synced)
+		s.leaseEnds = min(s.leaseEnds, f.leaseEnds)
+		s.pressure.Delay = max(s.pressure.Delay, f.pressure.Delay)
+		s.pressure.Wait = s.pressure.Wait || f.pressure.Wait
+		s.pressure.Full = s.pressure.Full || f.pressure.Full
+	}
+	return s
+}
+
+// requestSync has the whole set sync, side by side, if a flush needs it.
+func (p *primary) requestSync() {
+	if len(p.unsynced) == 0 || p.unsynced[len(p.unsynced)-1].seq <= p.barrier {
+		return
+	}
+	p.barrier = p.head()
+	p.sync()
+	for _, f := range p.followers {
+		if p.awaited(f) != 0 && f.streaming {
+			p.askSync(f)
+		}
+	}
+}
+
+func (p *primary) finished(job Job) {
+	switch j := job.(type) {
+	case *Write:
+		p.written(j)
+	case *Query:
+		p.queried(j)
+	case *Sweep:
+		p.swept(j)
+	case *Repair:
+		p.repaired(j)
+	}
+}

@@ -1,0 +1,52 @@
+package replication
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+)
+
+// tendQueries starts reads under the lease, and answers those whose data the
+// whole set holds. The lease is checked after a request has arrived, so no
+// successor had completed a write by then, however late the read runs.
+func (p *primary) tendQueries(leaseEnds Time) {
+	leased := p.out.Now < leaseEnds
+	p.queries = slices.DeleteFunc(p.queries, func(q *Query) bool {
+		switch {
+		case q.client.closed:
+		case q.repair != nil && !q.repair.ended:
+			return false
+		case q.repair != nil && !q.repair.mended:
+			p.reply(q.client, Reply{ID: q.Request.ID, Outcome: Unreadable})
+		case !leased:
+			p.out.Due(p.out.Now + leasePoll)
+			return false
+		default:
+			p.out.start(q)
+		}
+		return true
+	})
+	p.answers = slices.DeleteFunc(p.answers, func(q *Query) bool {
+		if q.Newest > p.held {
+			return false
+		}
+		p.reply(q.client, Reply{ID: q.Request.ID, Data: q.Data, Extents: q.Extents})
+		return true
+	})
+}
+
+func (p *primary) queried(q *Query) {
+	var bad *blocklog.CorruptError
+	switch {
+	case q.client.closed:
+		p.out.release(q.Data)
+	case q.Err == nil:
+		p.answers = append(p.answers, q)
+	case errors.As(q.Err, &bad) && (q.repair == nil || q.repair.bad != *bad):
+		q.repair = p.startRepair(*bad)
+		p.queries = append(p.queries, q)
+	default:
+		p.reply(q.client, Reply{ID: q.Request.ID, Outcome: Unreadable})
+	}
+}

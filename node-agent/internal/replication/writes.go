@@ -1,0 +1,137 @@
+package replication
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+)
+
+// paceSlack lets small pauses add up instead of each costing a timer.
+const paceSlack = 2 * time.Millisecond
+
+// tendWrites starts at most one Write, for the clients in turn.
+func (p *primary) tendWrites(pressure blocklog.Pressure) {
+	if p.backlogged() {
+		return
+	}
+	for range p.clients {
+		p.turn = (p.turn + 1) % len(p.clients)
+		c := p.clients[p.turn]
+		p.screen(c, pressure)
+		if n, bytes := p.ready(c, pressure); n > 0 {
+			p.writeAt = max(p.writeAt, p.out.Now-paceSlack) + pause(pressure, bytes)
+			p.write = Write{Requests: c.changes[:n], Size: p.config.Size, client: c}
+			p.out.start(&p.write)
+			return
+		}
+	}
+	if p.config.Size > p.state.Size && p.out.Due(p.writeAt) {
+		p.write = Write{Size: p.config.Size}
+		p.out.start(&p.write)
+	}
+}
+
+// screen settles the first changes of a client that are not to be applied.
+func (p *primary) screen(c *client, pressure blocklog.Pressure) {
+	if len(c.changes) == 0 {
+		return
+	}
+	if c.repair != nil {
+		if !c.repair.ended {
+			return
+		}
+		if !c.repair.mended {
+			p.refuse(c, Unreadable)
+		}
+		c.repair = nil
+	}
+	applied := p.state.Applied(c.handle.Attachment)
+	for len(c.changes) > 0 {
+		if c.changes[0].ID <= applied {
+			p.accept(c, 1) // a duplicate: the log holds it, at or before the head
+		} else if outcome := p.objection(&c.changes[0], pressure); outcome != Done {
+			p.refuse(c, outcome)
+		} else {
+			return
+		}
+	}
+}
+
+// objection says why a change may not be applied. A replay is let into a full
+// pool's reserve, because its client has been told that it is done.
+func (p *primary) objection(r *Request, pressure blocklog.Pressure) Outcome {
+	switch {
+	case r.Completed != 0 && p.state.othersWroteAfter(r.Attachment, r.Completed):
+		return Overtaken
+	case r.Completed == 0 && r.Op == blockio.Write && pressure.Full:
+		return NoSpace
+	}
+	return Done
+}
+
+// ready returns how many of a client's changes can go into one batch now.
+func (p *primary) ready(c *client, pressure blocklog.Pressure) (n int, bytes int64) {
+	if c.refused != 0 || c.repair != nil {
+		return 0, 0
+	}
+	for ; n < len(c.changes) && bytes+int64(n)*requestCost < p.limits.Batch; n++ {
+		r := &c.changes[n]
+		if p.objection(r, pressure) != Done {
+			break
+		}
+		if r.Op == blockio.Write {
+			if pressure.Wait || !p.out.Due(p.writeAt) {
+				break
+			}
+			bytes += r.Length
+		}
+	}
+	return n, bytes
+}
+
+func (p *primary) written(j *Write) {
+	c := j.client
+	var bad *blocklog.CorruptError
+	switch {
+	case j.Err == nil:
+		p.stored++
+		p.broadcast(j.Change)
+		if c != nil {
+			p.accept(c, j.Applied)
+		}
+	case c == nil:
+		p.writeAt = p.out.Now + backOff
+	case errors.As(j.Err, &bad):
+		c.repair = p.startRepair(*bad)
+	case errors.Is(j.Err, blocklog.ErrNoSpace):
+		p.refuse(c, NoSpace)
+	default:
+		p.refuse(c, Unreadable)
+	}
+}
+
+// accept moves a client's first n changes on to wait for the set.
+func (p *primary) accept(c *client, n int) {
+	for i := range n {
+		r := &c.changes[i]
+		if r.FUA {
+			p.unsynced = append(p.unsynced, waiter{c, r.ID, r.ID, p.head()})
+		} else {
+			p.unheld = append(p.unheld, waiter{c, r.ID, 0, p.head()})
+		}
+		p.out.release(r.Data)
+	}
+	c.changes = slices.Delete(c.changes, 0, n)
+	p.out.Wake = p.out.Now // the set may be there already
+}
+
+func (p *primary) refuse(c *client, outcome Outcome) {
+	r := &c.changes[0]
+	c.refused = r.ID
+	p.reply(c, Reply{ID: r.ID, Outcome: outcome})
+	p.out.release(r.Data)
+	c.changes = slices.Delete(c.changes, 0, 1)
+}
