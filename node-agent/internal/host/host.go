@@ -156,7 +156,7 @@ func (h *Host) deliver(from rep.Node, m rep.Message) {
 	h.attachment.Receive(from, m)
 	if h.copy != nil {
 		h.copy.Receive(from, m)
-	} else if _, ok := m.(*rep.Poll); ok && (h.report.Fault != "" || h.stopping) {
+	} else if _, ok := m.(*rep.Poll); ok && (h.report.Fault != "" || h.stopping || h.absent || h.freed) {
 		h.env.Send(from, &rep.Gone{})
 	}
 }

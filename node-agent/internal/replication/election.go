@@ -132,7 +132,9 @@ func (r *Replica) canvass(peers []Member) (rivals []answer, ok bool) {
 			rivals = append(rivals, a)
 		case a.Replica != 0:
 			// The node was wiped, so the member is gone for good.
-		case !answered && r.linked(peer.Node) && !r.out.Due(e.since+pollTimeout), !r.out.Due(e.since + patience):
+		case !answered && r.linked(peer.Node) && (r.state.Suspect || !r.out.Due(e.since+pollTimeout)):
+			return nil, false // its agent runs, and may be slow to open an intact copy
+		case !r.out.Due(e.since + patience):
 			return nil, false
 		}
 	}

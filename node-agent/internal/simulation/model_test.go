@@ -1,0 +1,198 @@
+package simulation
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
+)
+
+const sector = blockio.SectorSize
+
+// change is a write or a discard as its guest sees it.
+type change struct {
+	version uint64 // zero for a discard
+	guest   *guest
+	begun   time.Duration
+	// done is when its guest was told, and seen when a read first returned it.
+	done, seen time.Duration
+	flushed    bool
+	// exposed means that a copy that may have lost it has become primary. Only
+	// its own guest can then count on it, until that guest flushes.
+	exposed bool
+}
+
+func (c *change) String() string {
+	return fmt.Sprintf("version %d by %s (begun %v, done %v, seen %v, flushed %t, exposed %t)",
+		c.version, c.guest.p.node, c.begun, c.done, c.seen, c.flushed, c.exposed)
+}
+
+// model knows what each sector may hold: a read must not return a change that
+// had taken effect before another began, if that had taken effect before the read began.
+type model struct {
+	w       *world
+	changes []*change
+	sectors map[int64][]*change
+	reads   int
+}
+
+func newModel(w *world) *model { return &model{w: w, sectors: map[int64][]*change{}} }
+
+func fillSector(p []byte, address int64, version uint64) {
+	clear(p)
+	if version != 0 {
+		binary.LittleEndian.PutUint64(p, version)
+		binary.LittleEndian.PutUint64(p[8:], uint64(address)^version<<40)
+		for n := 16; n < len(p); n *= 2 {
+			copy(p[n:], p[:n])
+		}
+	}
+}
+
+func (m *model) begin(g *guest, r *blockio.Request) *change {
+	c := &change{guest: g, begun: m.w.now, done: rep.Never, seen: rep.Never}
+	m.changes = append(m.changes, c)
+	if r.Op == blockio.Write {
+		c.version = uint64(len(m.changes))
+	}
+	for _, zone := range zones {
+		for at := max(r.Offset, zone); at < min(r.Offset+r.Length, zone+zoneBytes); at += sector {
+			m.sectors[at] = append(m.sectors[at], c)
+			if c.version != 0 {
+				fillSector(r.Data.B[at-r.Offset:][:sector], at, c.version)
+			}
+		}
+	}
+	return c
+}
+
+func (m *model) flushed(g *guest, begun time.Duration) {
+	for _, c := range g.unflushed {
+		if c.done < begun {
+			c.flushed, c.exposed = true, false
+		}
+	}
+	g.unflushed = slices.DeleteFunc(g.unflushed, func(c *change) bool { return c.flushed })
+}
+
+// expose notes that changes begun before a time may be lost unless flushed.
+func (m *model) expose(before time.Duration) {
+	for _, c := range m.changes {
+		if c.begun <= before && !c.flushed {
+			c.exposed, c.seen = true, rep.Never
+		}
+	}
+}
+
+// newest returns the last begun of the changes that a guest can count on at a time.
+func newest(changes []*change, g *guest, at time.Duration) *change {
+	for _, c := range slices.Backward(changes) {
+		if min(c.done, c.seen) < at && (!c.exposed || c.guest == g) {
+			return c
+		}
+	}
+	return nil
+}
+
+func (m *model) check(g *guest, begun time.Duration, offset int64, data []byte) {
+	m.reads++
+	var want [sector]byte
+	for at := offset; len(data) > 0; at, data = at+sector, data[sector:] {
+		version := binary.LittleEndian.Uint64(data)
+		if fillSector(want[:], at, version); !bytes.Equal(want[:], data[:sector]) {
+			m.w.fail("corrupt read: %s got bytes at %d that no one wrote there", g.p.node, at)
+		}
+		m.checkSector(g, begun, at, version)
+	}
+}
+
+func (m *model) checkSector(g *guest, begun time.Duration, at int64, version uint64) {
+	changes := m.sectors[at]
+	floor := newest(changes, g, begun)
+	if floor == nil && version == 0 {
+		return
+	}
+	for _, c := range slices.Backward(changes) {
+		if c.version == version && (floor == nil || min(c.done, c.seen) >= floor.begun) {
+			if version != 0 && !c.exposed {
+				c.seen = min(c.seen, m.w.now)
+			}
+			return
+		}
+	}
+	kind := "stale read"
+	if floor != nil && floor.flushed {
+		kind = "lost flushed write"
+	}
+	got := "zeros"
+	if version != 0 {
+		got = m.changes[version-1].String()
+	}
+	m.w.fail("%s: %s began to read %d at %v and got %s, but could count on %v", kind, g.p.node, at, begun, got, floor)
+}
+
+// watchdog checks the traffic and the swaps for a second primary.
+type watchdog struct {
+	w *world
+	// leaders has the run of an agent that led each epoch.
+	leaders map[rep.Epoch]*process
+	// serving is the newest epoch that has answered a request.
+	serving rep.Epoch
+	// outdated has the requests sent to an epoch after a later one began to serve.
+	outdated    map[requestID]bool
+	catchUpData int
+}
+
+type requestID struct {
+	handle rep.Handle
+	id     uint64
+}
+
+func newWatchdog(w *world) *watchdog {
+	return &watchdog{w: w, leaders: map[rep.Epoch]*process{}, outdated: map[requestID]bool{}}
+}
+
+func (d *watchdog) sent(p *process, message rep.Message) {
+	switch m := message.(type) {
+	case *rep.Hello:
+		if leader := d.leaders[m.Epoch]; leader != nil && leader != p {
+			d.w.fail("second primary: %s and %s both lead epoch %d", leader.node, p.node, m.Epoch)
+		}
+		d.leaders[m.Epoch] = p
+	case *rep.Opened:
+		d.serving = max(d.serving, m.Epoch)
+	case *rep.Request:
+		if m.Epoch < d.serving && (m.Op == blockio.Read || m.Op == blockio.Status) {
+			d.outdated[requestID{m.Handle, m.ID}] = true
+		}
+	case *rep.Reply:
+		if m.Outcome == rep.Done && d.outdated[requestID{m.Handle, m.ID}] {
+			d.w.fail("second primary: %s answers in epoch %d while epoch %d serves", p.node, m.Epoch, d.serving)
+		}
+	case *rep.Blocks:
+		for _, r := range m.Part.Records {
+			d.catchUpData += len(r.Data)
+		}
+	}
+}
+
+func (d *watchdog) swapped(config rep.Config, next rep.Membership) {
+	current := config.Membership
+	primary, _ := next.On(next.Primary)
+	if next.Epoch == current.Epoch {
+		if next.Primary != current.Primary {
+			d.w.fail("second primary: %s takes epoch %d from %s", next.Primary, next.Epoch, current.Primary)
+		}
+		return
+	}
+	if current.Epoch != 0 && !current.Has(primary) && config.Promote != next.Primary {
+		d.w.fail("stale copy promoted: %v is not in %v", primary, current.InSync)
+	}
+	if lostAt := d.w.machine(next.Primary).lostAt; lostAt != 0 {
+		d.w.model.expose(lostAt)
+	}
+}
