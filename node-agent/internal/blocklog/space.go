@@ -61,6 +61,9 @@ func (s *space) init() error {
 		size, _ := f.Size()
 		s.ballast.Store(size)
 		_ = f.Close()
+		if size > s.fullBallast {
+			s.resizeBallast(s.fullBallast)
+		}
 	}
 	s.measure()
 	return nil
