@@ -1,0 +1,38 @@
+package main
+
+import (
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	nodeagent "github.com/godwit-storage/godwit/node-agent"
+)
+
+func agentCommand() *cobra.Command {
+	o := nodeagent.Options{CatchUpBytesPerSecond: 200 << 20, MapCacheBytes: 128 << 20}
+	var level slog.Level
+	cmd := &cobra.Command{
+		Use:   "agent --node NAME --data-dir FOLDER --nbd-socket PATH --listen HOST:PORT",
+		Short: "Store this node's copies and serve volumes over NBD",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			o.Log = newLog(level)
+			return nodeagent.Run(cmd.Context(), o)
+		},
+	}
+	kubeconfigFlag(cmd, &o.Kubeconfig)
+	logLevelFlag(cmd, &level)
+	flags := cmd.Flags()
+	flags.StringVar(&o.Namespace, "namespace", systemNamespace, "the controller's `namespace`")
+	flags.StringVar(&o.Node, "node", "", "this node's `name`")
+	flags.StringVar(&o.Zone, "zone", "", "failure `domain` (default the Node's topology.kubernetes.io/zone label)")
+	flags.StringVar(&o.DataDir, "data-dir", "", "`folder` for the copies and this node's key")
+	flags.StringVar(&o.NBDSocket, "nbd-socket", "", "`path` of the Unix socket to serve volumes on")
+	flags.StringVar(&o.Listen, "listen", "", "`HOST:PORT` for other agents; port 0 picks a free one")
+	flags.StringVar(&o.Advertise, "advertise", "", "`HOST:PORT` that other agents dial (default the listener's)")
+	flags.Var((*byteCount)(&o.CapacityBytes), "capacity", "most space to use, such as 500Gi (default the whole file system)")
+	flags.Var((*byteCount)(&o.CatchUpBytesPerSecond), "catch-up-rate", "most to send per second to copies that are behind; 0 for no limit")
+	flags.Var((*byteCount)(&o.MapCacheBytes), "map-cache", "memory for the block maps of all copies")
+	requireFlags(cmd, "namespace", "node", "data-dir", "nbd-socket", "listen")
+	return cmd
+}

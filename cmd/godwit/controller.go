@@ -1,0 +1,43 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/godwit-storage/godwit/controllers"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
+)
+
+func controllerCommand() *cobra.Command {
+	var o controllers.Options
+	var kubeconfig string
+	var level slog.Level
+	cmd := &cobra.Command{
+		Use:   "controller",
+		Short: "Place, repair and free volumes, and issue the agents' certificates",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.ReplaceAfter <= 0 {
+				return errors.New("--replace-after must be positive, such as 5m")
+			}
+			config, _, err := kubeapi.LoadConfig(kubeconfig)
+			if err != nil {
+				return err
+			}
+			o.Log = newLog(level)
+			return controllers.Run(cmd.Context(), config, o)
+		},
+	}
+	kubeconfigFlag(cmd, &kubeconfig)
+	logLevelFlag(cmd, &level)
+	flags := cmd.Flags()
+	flags.StringVar(&o.Namespace, "namespace", systemNamespace, "`namespace` of the leases and the certificate authority")
+	flags.DurationVar(&o.ReplaceAfter, "replace-after", 5*time.Minute, "how long a node may be away before its copies are replaced")
+	flags.StringVar(&o.MetricsAddress, "metrics-bind-address", "", "`HOST:PORT` to serve /metrics on (default off)")
+	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz and /readyz on (default off)")
+	requireFlags(cmd, "namespace")
+	return cmd
+}

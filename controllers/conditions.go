@@ -1,0 +1,44 @@
+package controllers
+
+import (
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+)
+
+func setConditions(object client.Object, list *[]metav1.Condition, conditions ...metav1.Condition) {
+	for _, c := range conditions {
+		c.ObservedGeneration = object.GetGeneration()
+		meta.SetStatusCondition(list, c)
+	}
+}
+
+// announceConditions records an Event for each condition that has turned bad,
+// is bad for a new reason, or has recovered.
+func (t *term) announceConditions(object client.Object, before, after []metav1.Condition) {
+	for _, c := range after {
+		old := meta.FindStatusCondition(before, c.Type)
+		switch {
+		case old != nil && old.Status == c.Status && old.Reason == c.Reason:
+		case !isBad(c):
+			if old != nil {
+				t.events.Eventf(object, nil, corev1.EventTypeNormal, c.Reason, c.Type, "%.1000s", c.Message)
+			}
+		case c.Reason == "Starting" || c.Reason == "Evacuating" || (c.Type == v1alpha1.ConditionDegraded && old == nil):
+			// Every new volume and every evacuation begins like this.
+		default:
+			t.events.Eventf(object, nil, corev1.EventTypeWarning, c.Reason, c.Type, "%.1000s", c.Message)
+		}
+	}
+}
+
+func isBad(c metav1.Condition) bool {
+	switch c.Type {
+	case v1alpha1.ConditionDegraded, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost:
+		return c.Status == metav1.ConditionTrue
+	}
+	return c.Status == metav1.ConditionFalse
+}

@@ -1,0 +1,88 @@
+package plan
+
+import (
+	"cmp"
+	"hash/crc32"
+	"maps"
+	"slices"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
+)
+
+// Grow raises status.size to spec.size, unless a node's overcommit limit forbids it.
+func (v Volume) Grow() {
+	if len(v.growthBlockers()) == 0 {
+		v.Status.Size = max(v.Status.Size, kubeapi.WantedSize(v.ReplicatedVolume))
+	}
+}
+
+func (v Volume) growthBlockers() []string {
+	size := kubeapi.WantedSize(v.ReplicatedVolume)
+	if size <= v.Status.Size {
+		return nil
+	}
+	return nodesOf(v.filter(func(r v1alpha1.Replica) bool { return !r.Leaving && !v.Nodes[r.Node].allows(size) }))
+}
+
+// Missing is the number of copies that Place tries to add.
+func (v Volume) Missing() int {
+	if !v.rearrangeable() {
+		return 0
+	}
+	return max(0, v.wanted()-v.count(v.keeps))
+}
+
+// Place adds as many of the missing copies as it finds nodes for: in the zone
+// with the fewest, and there on the node with the most room.
+func (v Volume) Place() {
+	first := len(v.Status.Replicas) == 0
+	for range v.Missing() {
+		eligible := slices.DeleteFunc(slices.Collect(maps.Keys(v.Nodes)), func(name string) bool { return v.obstacle(name) != "" })
+		if len(eligible) == 0 {
+			break
+		}
+		best := slices.MinFunc(eligible, func(a, b string) int {
+			return cmp.Or(
+				cmp.Compare(v.inZone(a), v.inZone(b)),
+				cmp.Compare(v.Nodes[b].attraction(), v.Nodes[a].attraction()),
+				cmp.Compare(a, b))
+		})
+		v.Status.Replicas = append(v.Status.Replicas, v1alpha1.Replica{Node: best})
+	}
+	if n := len(v.Status.Replicas); first && n > 0 {
+		// The first entry becomes the first primary, and primaries do the reading.
+		// The roomiest node should not get them all.
+		turn := int(crc32.ChecksumIEEE([]byte(v.Status.VolumeID))>>1) % n
+		v.Status.Replicas = slices.Concat(v.Status.Replicas[turn:], v.Status.Replicas[:turn])
+	}
+}
+
+// obstacle says why a node cannot take a new copy, or is empty if it can.
+func (v Volume) obstacle(name string) string {
+	switch node := v.Nodes[name]; {
+	case kubeapi.ReplicaOn(&v.Status, name) != nil:
+		return "already holding a copy"
+	case !node.Ready:
+		return "not ready"
+	case node.Evacuate:
+		return "being evacuated"
+	case node.Unschedulable:
+		return "unschedulable"
+	case node.Freeing:
+		return "still freeing an old copy"
+	case !node.HasRoom():
+		return "out of space"
+	case !node.allows(v.Status.Size):
+		return "limited by overcommitPercent"
+	}
+	return ""
+}
+
+func nodesOf(replicas []v1alpha1.Replica) []string {
+	var names []string
+	for _, r := range replicas {
+		names = append(names, r.Node)
+	}
+	return names
+}

@@ -1,0 +1,36 @@
+package controllers
+
+import (
+	"maps"
+	"sync"
+	"time"
+
+	"k8s.io/apimachinery/pkg/types"
+)
+
+// failurePause separates a volume's attempts to rebuild a failed copy. On a
+// broken disk each new copy fails at once, and would be retried without rest.
+const failurePause = 30 * time.Second
+
+// pacer remembers when each volume last gave up a failed copy.
+type pacer struct {
+	mu   sync.Mutex
+	last map[types.UID]time.Time
+}
+
+// wait is how long until the volume may do so again. It is not positive if it may now.
+func (p *pacer) wait(volume types.UID, now time.Time) time.Duration {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.last[volume].Add(failurePause).Sub(now)
+}
+
+func (p *pacer) record(volume types.UID, now time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.last == nil {
+		p.last = map[types.UID]time.Time{}
+	}
+	maps.DeleteFunc(p.last, func(_ types.UID, at time.Time) bool { return now.Sub(at) > failurePause })
+	p.last[volume] = now
+}

@@ -1,0 +1,79 @@
+// Package kubeapi is what the controller, the agents and the CLI must agree on
+// to share the API server: how to connect, how to write a status without
+// harming another writer's fields, and the names and stages of their objects.
+package kubeapi
+
+import (
+	"fmt"
+	"os"
+
+	coordinationv1 "k8s.io/api/coordination/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/runtime"
+	utilruntime "k8s.io/apimachinery/pkg/util/runtime"
+	"k8s.io/client-go/rest"
+	"k8s.io/client-go/tools/clientcmd"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+)
+
+// LoadConfig reads the kubeconfig at path. With no path it looks where kubectl
+// does, and then for a pod's service account. It also returns the namespace of
+// the current context.
+func LoadConfig(path string) (*rest.Config, string, error) {
+	rules := clientcmd.NewDefaultClientConfigLoadingRules()
+	rules.ExplicitPath = path
+	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, &clientcmd.ConfigOverrides{})
+	config, err := loader.ClientConfig()
+	if err != nil {
+		return nil, "", fmt.Errorf("load kubeconfig: %w", err)
+	}
+	namespace, _, err := loader.Namespace()
+	if err != nil {
+		return nil, "", fmt.Errorf("load kubeconfig: %w", err)
+	}
+	// When a node fails, every volume it led swaps at once. The client's limit of
+	// five requests a second would queue them; the server does its own limiting.
+	config.QPS = -1
+	// client-go takes 45 s to give up a connection that has gone silent, and
+	// offers no other way to shorten that.
+	for _, name := range []string{"HTTP2_READ_IDLE_TIMEOUT_SECONDS", "HTTP2_PING_TIMEOUT_SECONDS"} {
+		if os.Getenv(name) == "" {
+			if err := os.Setenv(name, "4"); err != nil {
+				return nil, "", fmt.Errorf("set %s: %w", name, err)
+			}
+		}
+	}
+	return config, namespace, nil
+}
+
+// NewScheme returns the kinds that Godwit reads or writes.
+func NewScheme() *runtime.Scheme {
+	scheme := runtime.NewScheme()
+	utilruntime.Must(corev1.AddToScheme(scheme))
+	utilruntime.Must(coordinationv1.AddToScheme(scheme))
+	utilruntime.Must(v1alpha1.AddToScheme(scheme))
+	return scheme
+}
+
+// NewMapper maps those kinds to resources without discovery, which would fail
+// or remember wrong answers while the API server is down or starting.
+func NewMapper() meta.RESTMapper {
+	mapper := meta.NewDefaultRESTMapper(nil)
+	mapper.Add(v1alpha1.GroupVersion.WithKind("ReplicatedVolume"), meta.RESTScopeNamespace)
+	mapper.Add(v1alpha1.GroupVersion.WithKind("RetainedVolume"), meta.RESTScopeRoot)
+	mapper.Add(v1alpha1.GroupVersion.WithKind("StorageNode"), meta.RESTScopeRoot)
+	mapper.Add(v1alpha1.GroupVersion.WithKind("VolumeTombstone"), meta.RESTScopeRoot)
+	mapper.Add(coordinationv1.SchemeGroupVersion.WithKind("Lease"), meta.RESTScopeNamespace)
+	mapper.Add(corev1.SchemeGroupVersion.WithKind("Namespace"), meta.RESTScopeRoot)
+	mapper.Add(corev1.SchemeGroupVersion.WithKind("Node"), meta.RESTScopeRoot)
+	mapper.Add(corev1.SchemeGroupVersion.WithKind("Secret"), meta.RESTScopeNamespace)
+	return mapper
+}
+
+// NewClient returns a client with no cache. It does not contact the server.
+func NewClient(config *rest.Config) (client.WithWatch, error) {
+	return client.NewWithWatch(config, client.Options{Scheme: NewScheme(), Mapper: NewMapper()})
+}

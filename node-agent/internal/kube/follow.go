@@ -1,0 +1,121 @@
+package kube
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/wait"
+	"k8s.io/apimachinery/pkg/watch"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+)
+
+const listTimeout = time.Minute
+
+// follower delivers every object of one kind, in order, on one goroutine.
+//
+// It stands in for a client-go informer, which backs off for up to a minute
+// after an outage, and may start from a lagging server's view of the past.
+type follower[T client.Object] struct {
+	api     client.WithWatch
+	newList func() client.ObjectList
+	// put and drop must not change the object.
+	put, drop func(T)
+	// listed, if set, is called each time put has seen every object.
+	listed func()
+
+	known map[types.UID]T
+}
+
+func (f *follower[T]) run(ctx context.Context, warn func(error)) {
+	for {
+		version, err := f.list(ctx)
+		if err == nil {
+			err = f.watch(ctx, version)
+		}
+		warn(err)
+		if !sleep(ctx, wait.Jitter(retryPause, 1)) {
+			return
+		}
+	}
+}
+
+func (f *follower[T]) list(ctx context.Context) (version string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, listTimeout)
+	defer cancel()
+	list := f.newList()
+	if err := f.api.List(ctx, list); err != nil {
+		return "", err
+	}
+	var objects []T
+	present := map[types.UID]T{}
+	err = meta.EachListItemWithAlloc(list, func(item runtime.Object) error {
+		object, err := f.take(item)
+		if err == nil {
+			objects, present[object.GetUID()] = append(objects, object), object
+		}
+		return err
+	})
+	if err != nil {
+		return "", err
+	}
+	// Deletions go first and then the oldest, as a watch would have had it: a new
+	// object may take over the name or the data of an old one.
+	for uid, object := range f.known {
+		if _, ok := present[uid]; !ok {
+			f.drop(object)
+		}
+	}
+	slices.SortStableFunc(objects, func(a, b T) int { return a.GetCreationTimestamp().Compare(b.GetCreationTimestamp().Time) })
+	for _, object := range objects {
+		if old, ok := f.known[object.GetUID()]; !ok || old.GetResourceVersion() != object.GetResourceVersion() {
+			f.put(object)
+		}
+	}
+	f.known = present
+	if f.listed != nil {
+		f.listed()
+	}
+	return list.GetResourceVersion(), nil
+}
+
+func (f *follower[T]) watch(ctx context.Context, version string) error {
+	stream, err := f.api.Watch(ctx, f.newList(), &client.ListOptions{Raw: &metav1.ListOptions{ResourceVersion: version}})
+	if err != nil {
+		return err
+	}
+	defer stream.Stop()
+	for event := range stream.ResultChan() {
+		if event.Type == watch.Error {
+			return apierrors.FromObject(event.Object)
+		}
+		object, err := f.take(event.Object)
+		if err != nil {
+			return err
+		}
+		switch event.Type {
+		case watch.Added, watch.Modified:
+			f.known[object.GetUID()] = object
+			f.put(object)
+		case watch.Deleted:
+			delete(f.known, object.GetUID())
+			f.drop(object)
+		}
+	}
+	return nil
+}
+
+func (f *follower[T]) take(item runtime.Object) (T, error) {
+	object, ok := item.(T)
+	if !ok {
+		return object, fmt.Errorf("expected %T from the API server, got %T", object, item)
+	}
+	object.SetManagedFields(nil) // half of the object's size, and of no use here
+	return object, nil
+}

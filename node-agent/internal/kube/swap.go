@@ -1,0 +1,67 @@
+package kube
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/replication"
+)
+
+// Swap implements engine.Cluster. It also refuses, by returning what is stored,
+// to add a member that is leaving or not placed: the controller frees a leaving
+// copy as soon as it sees it outside the set.
+func (c *Cluster) Swap(ctx context.Context, id engine.VolumeID, next replication.Membership) (replication.Membership, error) {
+	v := c.volume(id)
+	if v == nil {
+		return replication.Membership{}, fmt.Errorf("swap: no volume has the ID %s", id)
+	}
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	wanted := storedForm(next)
+	// The cached version saves a round trip when it is current. The write is
+	// guarded, so it can do no harm; but only the server's version can refuse.
+	for live := false; ; live = true {
+		switch owns := v.Status.VolumeID == string(id) && !kubeapi.Released(v); {
+		case owns && admits(&v.Status, wanted):
+			swapped := v.DeepCopy()
+			swapped.Status.Membership = wanted
+			if wanted.Epoch > v.Status.Epoch {
+				swapped.Status.Promote = ""
+			}
+			err := kubeapi.PatchStatus(ctx, c.api, v, swapped)
+			if err == nil {
+				return membershipOf(swapped.Status.Membership)
+			}
+			if !apierrors.IsConflict(err) {
+				return replication.Membership{}, fmt.Errorf("swap the membership of %s: %w", export(v), err)
+			}
+		case live && owns:
+			return membershipOf(v.Status.Membership)
+		case live:
+			return replication.Membership{}, fmt.Errorf("swap: %s is deleted or has lost its status", export(v))
+		}
+		stored := &v1alpha1.ReplicatedVolume{}
+		if err := c.api.Get(ctx, client.ObjectKeyFromObject(v), stored); err != nil {
+			return replication.Membership{}, fmt.Errorf("read the membership of %s: %w", export(v), err)
+		}
+		if stored.UID != v.UID {
+			return replication.Membership{}, fmt.Errorf("swap: %s is deleted", export(v))
+		}
+		v = stored
+	}
+}
+
+func admits(status *v1alpha1.ReplicatedVolumeStatus, next v1alpha1.Membership) bool {
+	unwelcome := func(member v1alpha1.Member) bool {
+		r := kubeapi.ReplicaOn(status, member.Node)
+		return (r == nil || r.Leaving) && !slices.Contains(status.InSync, member)
+	}
+	return status.Revision == next.Revision-1 && !slices.ContainsFunc(next.InSync, unwelcome)
+}
