@@ -22,8 +22,9 @@ const (
 
 // dataDir is the node's data folder, locked so that no copy has two writers.
 type dataDir struct {
-	lock *os.File
-	home *replica.Home
+	lock    *os.File
+	home    *replica.Home
+	ledgers string
 }
 
 func openDataDir(o Options) (*dataDir, error) {
@@ -46,7 +47,7 @@ func openDataDir(o Options) (*dataDir, error) {
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
-	return &dataDir{lock: lock, home: home}, nil
+	return &dataDir{lock: lock, home: home, ledgers: filepath.Join(o.DataDir, "attachments")}, nil
 }
 
 func (d *dataDir) close() error { return d.lock.Close() }

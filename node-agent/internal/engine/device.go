@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -15,36 +18,54 @@ const watchLag = time.Second
 // device is one client of a volume's attachment.
 type device struct {
 	runner *runner
-	client replication.Client
+	client *host.Client
 }
 
 // Open implements blockio.Catalog. It does not wait for the volume to have a primary.
 func (e *Engine) Open(ctx context.Context, name string) (blockio.Device, error) {
 	ctx, cancel := context.WithTimeout(ctx, watchLag)
 	defer cancel()
+	d, err := e.open(ctx, replication.Unrestricted, func() uuid.UUID { return e.exports[name] })
+	if err != nil && ctx.Err() != nil {
+		err = fmt.Errorf("%q: %w", name, blockio.ErrNotFound)
+	}
+	return d, err
+}
+
+// OpenGrant opens a volume under a grant, once the volume has been assigned. I/O
+// waits until the primary knows of the grant, and fails once it is revoked.
+func (e *Engine) OpenGrant(ctx context.Context, volume string, grant uint64) (blockio.Device, error) {
+	id, err := VolumeID(volume).parse()
+	if err != nil {
+		return nil, err
+	}
+	return e.open(ctx, replication.Grant(grant), func() uuid.UUID { return id })
+}
+
+// open waits for the volume that find names. find is called with the lock held.
+func (e *Engine) open(ctx context.Context, grant replication.Grant, find func() uuid.UUID) (blockio.Device, error) {
 	for {
 		e.mu.Lock()
-		id, known := e.exports[name]
-		if !known {
-			assigned := e.assigned
-			e.mu.Unlock()
-			select {
-			case <-assigned:
-				continue
-			case <-ctx.Done():
-				return nil, fmt.Errorf("%q: %w", name, blockio.ErrNotFound)
-			}
+		if _, known := e.volumes[find()]; known {
+			break
 		}
-		r := e.runnerLocked(id)
-		if r == nil {
-			e.mu.Unlock()
-			return nil, blockio.ErrShutdown
-		}
-		joined := make(chan replication.Client, 1)
-		r.do(func() { joined <- r.host.Join() })
+		assigned := e.assigned
 		e.mu.Unlock()
-		return &device{r, <-joined}, nil
+		select {
+		case <-assigned:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
 	}
+	r := e.runnerLocked(find())
+	if r == nil {
+		e.mu.Unlock()
+		return nil, blockio.ErrShutdown
+	}
+	joined := make(chan *host.Client, 1)
+	r.do(func() { joined <- r.host.Join(grant) })
+	e.mu.Unlock()
+	return &device{r, <-joined}, nil
 }
 
 // Size implements blockio.Device.

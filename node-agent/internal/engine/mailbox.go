@@ -5,6 +5,7 @@ import (
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
+	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -14,7 +15,7 @@ type event struct {
 	message replication.Message
 	frame   *buffer.Buffer
 
-	client  replication.Client
+	client  *host.Client
 	request *blockio.Request
 
 	call func()

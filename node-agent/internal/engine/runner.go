@@ -50,7 +50,7 @@ func newRunner(e *Engine, id uuid.UUID, export string) *runner {
 	r := &runner{engine: e, id: id, stopAt: replication.Never}
 	r.mailbox.ready = make(chan struct{}, 1)
 	r.host = host.New(r, host.Options{
-		Node: replication.Node(e.options.Node), Name: id.String(), Home: e.data.home,
+		Node: replication.Node(e.options.Node), Name: id.String(), Home: e.data.home, LedgerDir: e.data.ledgers,
 		Limits: replication.DefaultLimits(), Log: e.options.Log.With("volume", export, "id", id),
 	})
 	return r

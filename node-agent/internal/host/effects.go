@@ -35,6 +35,7 @@ func (h *Host) performOnce() bool {
 	for _, b := range o.Releases {
 		b.Release()
 	}
+	h.recordUnsynced()
 	for _, c := range o.Completions {
 		c.Request.Done(c.Request, c.Err)
 	}

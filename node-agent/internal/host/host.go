@@ -11,7 +11,6 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -54,10 +53,12 @@ type Report struct {
 type Options struct {
 	Node rep.Node
 	// Name is the copy's name in Home.
-	Name   string
-	Home   *replica.Home
-	Limits rep.Limits
-	Log    *slog.Logger
+	Name string
+	Home *replica.Home
+	// LedgerDir is a folder for the attachments' ledgers, on Home's file system.
+	LedgerDir string
+	Limits    rep.Limits
+	Log       *slog.Logger
 }
 
 // Host is one volume on one node.
@@ -67,9 +68,9 @@ type Host struct {
 	config rep.Config
 	links  []rep.Node
 
-	out        rep.Outbox
-	attachment *rep.Attachment
-	// local holds messages between the attachment and the copy on this node.
+	out         rep.Outbox
+	attachments []*attachment
+	// local holds messages between the attachments and the copy on this node.
 	local []rep.Message
 
 	// copy is nil unless the node's copy is in service.
@@ -78,11 +79,7 @@ type Host struct {
 }
 
 // New returns a Host with no configuration.
-func New(env Env, o Options) *Host {
-	h := &Host{Options: o, env: env}
-	h.attachment = rep.NewAttachment(rep.AttachmentID(env.Random()), o.Node, &h.out, o.Limits)
-	return h
-}
+func New(env Env, o Options) *Host { return &Host{Options: o, env: env} }
 
 // Configure gives what the cluster says about the volume.
 func (h *Host) Configure(config rep.Config) {
@@ -98,7 +95,9 @@ func (h *Host) configure(config rep.Config) {
 	staying := config.Staying(h.Node)
 	h.freed, h.absent = h.freed && staying, h.absent && !staying
 	h.out.Now = h.env.Now()
-	h.attachment.Configure(config.Membership)
+	for _, a := range h.attachments {
+		a.Configure(config.Membership)
+	}
 	if h.copy != nil {
 		h.copy.Configure(config)
 	}
@@ -111,7 +110,7 @@ func (h *Host) AppendPeers(peers []rep.Node) []rep.Node {
 			peers = append(peers, p.Node)
 		}
 	}
-	if primary := h.config.Membership.Primary; h.attachment.Busy() && primary != "" {
+	if primary := h.config.Membership.Primary; h.Attached() && primary != "" {
 		peers = append(peers, primary)
 	}
 	return slices.DeleteFunc(peers, func(n rep.Node) bool { return n == h.Node })
@@ -120,7 +119,9 @@ func (h *Host) AppendPeers(peers []rep.Node) []rep.Node {
 // LinkUp says that messages to the node now arrive.
 func (h *Host) LinkUp(node rep.Node) {
 	h.links = append(h.links, node)
-	h.attachment.LinkUp(node)
+	for _, a := range h.attachments {
+		a.LinkUp(node)
+	}
 	if h.copy != nil {
 		h.copy.LinkUp(node)
 	}
@@ -130,7 +131,9 @@ func (h *Host) LinkUp(node rep.Node) {
 func (h *Host) LinkDown(node rep.Node) {
 	h.links = slices.DeleteFunc(h.links, func(n rep.Node) bool { return n == node })
 	h.out.Now = h.env.Now()
-	h.attachment.LinkDown(node)
+	for _, a := range h.attachments {
+		a.LinkDown(node)
+	}
 	if h.copy != nil {
 		h.copy.LinkDown(node)
 	}
@@ -153,24 +156,14 @@ func (h *Host) Receive(from rep.Node, m rep.Message) {
 }
 
 func (h *Host) deliver(from rep.Node, m rep.Message) {
-	h.attachment.Receive(from, m)
+	for _, a := range h.attachments {
+		a.Receive(from, m)
+	}
 	if h.copy != nil {
 		h.copy.Receive(from, m)
 	} else if _, ok := m.(*rep.Poll); ok && (h.report.Fault != "" || h.stopping || h.absent || h.freed) {
 		h.env.Send(from, &rep.Gone{})
 	}
-}
-
-// Join adds a client.
-func (h *Host) Join() rep.Client { return h.attachment.Join() }
-
-// Submit takes a client's request.
-func (h *Host) Submit(client rep.Client, r *blockio.Request) { h.attachment.Submit(client, r) }
-
-// Leave removes a client, and fails its open requests.
-func (h *Host) Leave(client rep.Client) {
-	h.attachment.Leave(client)
-	h.perform()
 }
 
 // Recover goes on after a panic in any other method. The effects under way are
@@ -179,23 +172,16 @@ func (h *Host) Leave(client rep.Client) {
 func (h *Host) Recover(cause error) {
 	h.out.Sends, h.out.Releases, h.out.Jobs, h.local = nil, nil, nil, nil
 	for _, node := range append([]rep.Node{h.Node}, h.links...) {
-		h.attachment.Receive(node, &rep.Gone{})
+		for _, a := range h.attachments {
+			a.Receive(node, &rep.Gone{})
+		}
 	}
 	if h.copy != nil {
 		h.fail(cause)
 	} else {
 		h.Log.Error("the attachment failed", "error", cause)
-		h.attachment.Fail(cause)
+		h.Detach(cause)
 	}
-}
-
-// Attached reports whether the node has clients, or changes that are not yet synced.
-func (h *Host) Attached() bool { return h.attachment.Busy() }
-
-// Detach fails every request of the present clients, now and later.
-func (h *Host) Detach(err error) {
-	h.attachment.Fail(err)
-	h.perform()
 }
 
 // Leading reports whether this node's copy acts as primary.
@@ -208,8 +194,7 @@ func (h *Host) Settle() rep.Time {
 		h.perform()
 		h.out.Now, h.out.Wake = h.env.Now(), rep.Never
 		h.keep()
-		h.attachment.Tick()
-		busy := h.perform()
+		busy := h.tickAttachments()
 		if h.copy != nil {
 			// Read again: a promise is timed from after the messages before it.
 			h.out.Now = h.env.Now()

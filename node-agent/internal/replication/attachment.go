@@ -10,6 +10,7 @@ import (
 // Errors that an attachment gives its clients, beside those of blockio.
 var (
 	ErrUnreadable = errors.New("no reachable copy has a good version of the block")
+	ErrRevoked    = errors.New("the attachment was revoked")
 	ErrWritesLost = errors.New("completed writes were lost and cannot be replayed; reopen the volume and check its contents")
 )
 
@@ -21,7 +22,7 @@ type Client uint64
 // synced, so that it can replay them if every copy loses power.
 type Attachment struct {
 	id     AttachmentID
-	node   Node
+	grant  Grant
 	out    *Outbox
 	limits Limits
 
@@ -33,6 +34,7 @@ type Attachment struct {
 	// Clients up to failed were open at the last Fail, and get only its error.
 	failed  Client
 	failure error
+	revoked bool
 
 	// target is the node of the present handle, or empty if there is none.
 	target Node
@@ -54,10 +56,13 @@ type Attachment struct {
 	// replaying counts the replays that reads and flushes must wait for.
 	replaying int
 
-	durable        uint64
-	unflushedBytes int64
-	flushAt        Time
-	flushing       bool
+	// completed is the last change that a client, of this run or an earlier one,
+	// was told is done; inherited is the last of the earlier runs'.
+	completed, inherited uint64
+	durable              uint64
+	unflushedBytes       int64
+	flushAt              Time
+	flushing             bool
 }
 
 type operation struct {
@@ -76,19 +81,51 @@ func (o *operation) cost() int64 {
 	return requestCost
 }
 
-// NewAttachment returns an attachment with no clients.
-func NewAttachment(id AttachmentID, node Node, out *Outbox, limits Limits) *Attachment {
-	return &Attachment{id: id, node: node, out: out, limits: limits, links: []Node{node}, inFlight: map[uint64]*operation{}}
+// Heritage is what an attachment takes over from its last run.
+type Heritage struct {
+	ID AttachmentID
+	// LastRequest is at least the highest request ID used so far.
+	LastRequest uint64
+	// Unsynced is what Unsynced last returned.
+	Unsynced uint64
 }
 
-// Busy reports whether the attachment needs the primary.
-func (a *Attachment) Busy() bool { return a.clients > 0 || len(a.changes) > 0 }
+// NewAttachment returns an attachment with no clients.
+func NewAttachment(from Heritage, grant Grant, node Node, out *Outbox, limits Limits) *Attachment {
+	return &Attachment{
+		id: from.ID, lastID: from.LastRequest, completed: from.Unsynced, inherited: from.Unsynced, handle: Handle{Number: from.LastRequest},
+		grant: grant, out: out, limits: limits, links: []Node{node}, inFlight: map[uint64]*operation{},
+	}
+}
+
+func (a *Attachment) busy() bool { return a.clients > 0 || len(a.changes) > 0 }
+
+// Idle reports whether the attachment has no client, no work and no handle.
+func (a *Attachment) Idle() bool { return !a.busy() && a.target == "" }
+
+// Unsynced returns the last completed change if it may not be synced, or zero.
+func (a *Attachment) Unsynced() uint64 {
+	if a.completed > a.durable {
+		return a.completed
+	}
+	return 0
+}
+
+// revoke fails every client, present and future.
+func (a *Attachment) revoke() {
+	a.hangUp()
+	a.Fail(ErrRevoked)
+	a.revoked, a.completed = true, 0
+}
 
 // Configure gives the newest membership.
 func (a *Attachment) Configure(m Membership) {
 	a.membership = m
 	if m.Epoch != a.handle.Epoch {
 		a.hangUp()
+	}
+	if m.Grants.revoked(a.grant) {
+		a.revoke()
 	}
 }
 
@@ -119,7 +156,9 @@ func (a *Attachment) Leave(client Client) {
 
 // Fail ends all work, and refuses more from the clients that are open now.
 func (a *Attachment) Fail(err error) {
-	a.failed, a.failure, a.durable = a.lastClient, err, 0
+	a.failed, a.failure = a.lastClient, err
+	// What is dropped here can no longer be replayed, like the changes of an earlier run.
+	a.inherited = a.Unsynced()
 	a.abandon(err, func(*operation) bool { return true })
 	a.flushing = false
 }
@@ -147,6 +186,12 @@ func (a *Attachment) abandon(err error, match func(*operation) bool) {
 	}
 }
 
+// lose tells the present clients that completed changes are gone. Later clients start afresh.
+func (a *Attachment) lose() {
+	a.completed, a.durable = 0, 0
+	a.Fail(ErrWritesLost)
+}
+
 // Submit takes a client's request.
 func (a *Attachment) Submit(client Client, r *blockio.Request) {
 	o := &operation{client: client, caller: r}
@@ -154,7 +199,7 @@ func (a *Attachment) Submit(client Client, r *blockio.Request) {
 	if r.Op == blockio.Write {
 		o.Data, r.Data = r.Data, nil
 	}
-	if client <= a.failed {
+	if client <= a.failed || a.revoked {
 		a.out.release(o.Data)
 		a.finish(o, a.failure)
 		return
@@ -192,7 +237,9 @@ func (a *Attachment) Receive(from Node, message Message) {
 	}
 	switch m := message.(type) {
 	case *Close:
-		a.hangUp()
+		if a.hangUp(); m.Revoked {
+			a.revoke()
+		}
 	case *Opened:
 		a.opened(m.Applied)
 	case *Reply:
@@ -227,7 +274,7 @@ func (a *Attachment) replied(m *Reply) {
 	switch replay := o.Completed != 0; {
 	case replay && err != nil:
 		a.hangUp()
-		a.Fail(ErrWritesLost)
+		a.lose()
 	case replay:
 		a.replaying--
 		o.Completed = a.handle.Epoch
@@ -238,7 +285,7 @@ func (a *Attachment) replied(m *Reply) {
 		if a.unflushedBytes == 0 {
 			a.flushAt = a.out.Now + flushAfter
 		}
-		o.Completed = a.handle.Epoch
+		o.Completed, a.completed = a.handle.Epoch, max(a.completed, o.ID)
 		a.unflushedBytes += o.cost()
 	}
 	a.finish(o, err)

@@ -10,6 +10,7 @@ import (
 type client struct {
 	node            Node
 	handle          Handle
+	grant           Grant
 	greeted, closed bool
 	// changes wait their turn, in order. The attachment's window bounds them.
 	changes []Request
@@ -29,9 +30,8 @@ type waiter struct {
 func (p *primary) fromClient(from Node, handle Handle, message Message) {
 	i := slices.IndexFunc(p.clients, func(c *client) bool { return c.handle == handle && c.node == from })
 	if i < 0 {
-		if _, ok := message.(*Open); ok && handle.Epoch == p.epoch {
-			p.dropClients(func(c *client) bool { return c.handle.Attachment == handle.Attachment })
-			p.clients = append(p.clients, &client{node: from, handle: handle})
+		if m, ok := message.(*Open); ok && handle.Epoch == p.epoch {
+			p.open(from, m)
 		}
 		return
 	}
@@ -53,6 +53,28 @@ func (p *primary) fromClient(from Node, handle Handle, message Message) {
 			p.queries = append(p.queries, &Query{Request: *m, client: c})
 		}
 	}
+}
+
+// open ignores a grant that is newer than the status known here; the Open comes again.
+func (p *primary) open(from Node, m *Open) {
+	switch grants := p.config.Membership.Grants; {
+	case grants.revoked(m.Grant):
+		p.out.send(from, &Close{m.Handle, true})
+	case grants.allow(m.Grant):
+		p.dropClients(func(c *client) bool { return c.handle.Attachment == m.Attachment })
+		p.clients = append(p.clients, &client{node: from, handle: m.Handle, grant: m.Grant})
+	}
+}
+
+// fence cuts off the clients whose grants are revoked.
+func (p *primary) fence() {
+	p.dropClients(func(c *client) bool {
+		revoked := p.config.Membership.Grants.revoked(c.grant)
+		if revoked {
+			p.out.send(c.node, &Close{c.handle, true})
+		}
+		return revoked
+	})
 }
 
 // dropClients forgets their queued changes, which must not land after the

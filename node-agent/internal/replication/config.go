@@ -26,7 +26,29 @@ type Membership struct {
 	Epoch   Epoch
 	Primary Node
 	InSync  []Member
+	// Grants change under the same revision, so no primary can know less of them
+	// than the one before. A swap never proposes them, and returns those stored.
+	Grants Grants
 }
+
+// Grant numbers one permission to use a volume. A number is never given twice.
+type Grant uint64
+
+// Unrestricted is the grant of the node's NBD socket, which cannot be revoked.
+const Unrestricted Grant = 0
+
+// Grants lists the live grants. Every other, up to Last, is revoked. A primary
+// that admits a grant has therefore seen every revocation made before it.
+type Grants struct {
+	Last Grant
+	Live []Grant
+}
+
+func (g Grants) allow(grant Grant) bool {
+	return grant == Unrestricted || slices.Contains(g.Live, grant)
+}
+
+func (g Grants) revoked(grant Grant) bool { return grant <= g.Last && !g.allow(grant) }
 
 // Has reports whether the copy is in the in-sync set.
 func (m Membership) Has(member Member) bool { return slices.Contains(m.InSync, member) }
@@ -52,6 +74,8 @@ type Config struct {
 	// Promote names a node whose copy an administrator has ordered to become
 	// primary although it is not in the set.
 	Promote Node
+	// Prefer names a node that is to become primary whenever its copy is level.
+	Prefer Node
 }
 
 // Merge returns next, except for what never goes back: a watch can lag behind

@@ -10,17 +10,15 @@ import (
 // Tick keeps a handle open to the primary and sends what the windows allow.
 func (a *Attachment) Tick() {
 	a.forgetDurable()
-	if !a.Busy() {
-		// With no client left there is no one to tell of a later loss.
+	if !a.busy() || a.revoked {
 		a.hangUp()
-		a.queries, a.flushing, a.durable = nil, false, 0
 		return
 	}
 	if !a.open {
 		a.dial()
 		return
 	}
-	if a.unflushedBytes > 0 && !a.flushing &&
+	if a.Unsynced() != 0 && !a.flushing &&
 		(a.clients == 0 || a.unflushedBytes >= a.limits.Unflushed || a.out.Due(a.flushAt)) {
 		a.flushing, a.flushAt = true, a.out.Now+flushAfter
 		a.enqueue(&operation{Request: Request{Op: blockio.Flush}})
@@ -41,7 +39,7 @@ func (a *Attachment) dial() {
 		a.handle = Handle{a.id, a.membership.Epoch, a.handle.Number + 1}
 	}
 	if a.out.Due(a.openAt) {
-		a.out.send(a.target, &Open{a.handle})
+		a.out.send(a.target, &Open{a.handle, a.grant})
 		a.openAt = a.out.Now + retryEvery
 		a.out.Due(a.openAt)
 	}
@@ -52,7 +50,7 @@ func (a *Attachment) hangUp() {
 	if a.target == "" {
 		return
 	}
-	a.out.send(a.target, &Close{a.handle})
+	a.out.send(a.target, &Close{Handle: a.handle})
 	for _, o := range a.inFlight {
 		if !o.Op.Changes() {
 			a.queries = append(a.queries, o)
@@ -66,9 +64,8 @@ func (a *Attachment) hangUp() {
 
 // opened learns which changes the primary's log holds.
 func (a *Attachment) opened(applied uint64) {
-	if applied < a.durable {
-		// Synced changes are missing, so a stale copy was promoted.
-		a.Fail(ErrWritesLost)
+	if applied < max(a.durable, a.inherited) {
+		a.lose() // what is missing is no longer here to be replayed
 	}
 	a.open, a.applied = true, applied
 	for _, o := range a.changes {

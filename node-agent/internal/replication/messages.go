@@ -147,7 +147,10 @@ type Handle struct {
 }
 
 // Open starts a handle and ends the attachment's last. It is repeated until answered.
-type Open struct{ Handle }
+type Open struct {
+	Handle
+	Grant Grant
+}
 
 // Opened says that the primary serves, and which of the attachment's requests it holds.
 type Opened struct {
@@ -156,7 +159,11 @@ type Opened struct {
 }
 
 // Close ends a handle, from either side.
-type Close struct{ Handle }
+type Close struct {
+	Handle
+	// Revoked tells the attachment that its grant is.
+	Revoked bool
+}
 
 // Request is one operation of a client. The receiver gets a reference to Data.
 type Request struct {

@@ -20,6 +20,8 @@ type primary struct {
 	// held is what the whole set has handed to its kernel, and durable what it
 	// has synced. barrier is what it has been asked to sync.
 	held, durable, barrier Seq
+	// parting is what the set is to sync before a hand-over, or zero.
+	parting Seq
 
 	clients []*client
 	// turn is the client whose changes are looked at first.
@@ -51,7 +53,7 @@ func (r *Replica) stepDown(heir Node) {
 		}
 	}
 	for _, c := range p.clients {
-		r.out.send(c.node, &Close{c.handle})
+		r.out.send(c.node, &Close{Handle: c.handle})
 	}
 	p.dropClients(func(*client) bool { return true })
 	r.primary = nil
@@ -66,25 +68,23 @@ func (p *primary) tick() {
 		return
 	}
 	p.tendFollowers()
-	if !p.tendSet() {
-		return
-	}
+	p.tendSet()
 	p.tendRepairs()
 	set := p.survey()
 	if set.level {
 		p.held, p.durable = max(p.held, set.applied), max(p.durable, set.synced)
 		p.serving = p.serving || p.out.Due(p.promiseEnds)
 	}
-	if !p.serving {
+	if !p.serving || p.handOver() {
 		return
 	}
 	p.greetClients()
 	p.tendQueries(set.leaseEnds)
+	p.requestSync()
 	if len(p.config.Membership.InSync) < p.config.MinCopies {
 		return
 	}
 	p.complete()
-	p.requestSync()
 	// Last, because its result changes the head that the steps above rely on.
 	p.tendWrites(set.pressure)
 }
@@ -118,9 +118,13 @@ func (p *primary) survey() survey {
 	return s
 }
 
-// requestSync has the whole set sync, side by side, if a flush needs it.
+// requestSync has the whole set sync, side by side, if a flush or a hand-over needs it.
 func (p *primary) requestSync() {
-	if len(p.unsynced) == 0 || p.unsynced[len(p.unsynced)-1].seq <= p.barrier {
+	needed := p.parting
+	if n := len(p.unsynced); n > 0 {
+		needed = max(needed, p.unsynced[n-1].seq)
+	}
+	if needed <= p.barrier {
 		return
 	}
 	p.barrier = p.head()

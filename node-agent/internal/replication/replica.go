@@ -35,6 +35,9 @@ type Replica struct {
 	syncedHead                 Seq
 	syncing                    bool
 
+	// handOverAt holds off the next hand-over after one that no heir took up.
+	handOverAt Time
+
 	swapping bool
 	swapAt   Time
 }
@@ -67,11 +70,15 @@ func (r *Replica) Configure(config Config) {
 	if r.primary != nil && now.Epoch > r.primary.epoch {
 		r.stepDown("")
 	}
+	if now.Primary != r.node {
+		r.handOverAt = 0
+	}
 	if r.backup != nil && now.Epoch > r.backup.stream.Epoch {
 		r.unfollow()
 	}
 	if r.primary != nil {
 		r.primary.proposed = nil // whatever was proposed at an older revision can no longer land
+		r.primary.fence()
 	}
 	r.election.restart(r.out.Now + electAfter)
 }

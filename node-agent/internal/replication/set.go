@@ -23,10 +23,8 @@ func (p *primary) awaited(f *follower) ReplicaID {
 	return f.replica
 }
 
-// tendSet proposes the set that the followers' state calls for. It returns false
-// if it handed the volume over.
-func (p *primary) tendSet() bool {
-	current := p.config.Membership
+// replaced reports whether enough copies that stay are level for the leaving ones to go.
+func (p *primary) replaced() bool {
 	staying := 0
 	if p.config.Staying(p.node) {
 		staying++
@@ -36,12 +34,12 @@ func (p *primary) tendSet() bool {
 			staying++
 		}
 	}
-	replaced := staying >= max(p.config.Copies, 1)
-	if replaced && !p.config.Staying(p.node) {
-		p.stepDown(p.heir())
-		return false
-	}
+	return staying >= max(p.config.Copies, 1)
+}
 
+// tendSet proposes the set that the followers' state calls for.
+func (p *primary) tendSet() {
+	current, replaced := p.config.Membership, p.replaced()
 	var room [8]Member
 	next := append(room[:0], p.self())
 	changed := len(p.proposed) > 0 // only a later swap settles an earlier one
@@ -64,7 +62,6 @@ func (p *primary) tendSet() bool {
 		}
 		p.swap(p.epoch, slices.Clone(next))
 	}
-	return true
 }
 
 func (p *primary) levelMember(f *follower) bool {
@@ -93,14 +90,4 @@ func (p *primary) joins(f *follower) bool {
 		p.askSync(f)
 	}
 	return f.synced >= f.admittedAt
-}
-
-// heir picks a level member to take over, one that is staying if there is any.
-func (p *primary) heir() (heir Node) {
-	for _, f := range p.followers {
-		if p.levelMember(f) && (heir == "" || !p.config.Staying(heir)) {
-			heir = f.node
-		}
-	}
-	return heir
 }

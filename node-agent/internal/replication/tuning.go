@@ -40,6 +40,9 @@ const (
 	// joinerStall is the longest that a silent joiner holds up the guest.
 	joinerStall = 100 * time.Millisecond
 
+	// handOverRetry spaces the tries at an heir that cannot reach the API server.
+	handOverRetry = 30 * time.Second
+
 	// flushAfter bounds how long a completed change stays unsynced.
 	flushAfter = time.Second
 )

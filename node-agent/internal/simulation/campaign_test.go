@@ -112,8 +112,12 @@ func (c *campaign) work(m *machine) {
 
 func (c *campaign) issue(p *process, n int) {
 	c.review()
+	// A full disk may have refused the ledger, and a guest is then promised less.
+	if g := p.survivor; p.guest == nil && g != nil && !g.left && !c.filled {
+		p.guest = g.connect(p)
+	}
 	if p.guest == nil || p.guest.left {
-		p.guest = p.attach()
+		p.guest = (&guest{grant: pick(c.rng, rep.Unrestricted, c.api.grant())}).connect(p)
 	}
 	for ; n > 0 && p.guest.inFlight < 16; n-- {
 		c.calls = append(c.calls, guestCall{p.guest.submitAny(), p.guest})
@@ -124,6 +128,8 @@ func (c *campaign) review() {
 	c.calls = slices.DeleteFunc(c.calls, func(call guestCall) bool {
 		switch err := call.err; {
 		case err == nil, call.guest.left, c.filled && errors.Is(err, blockio.ErrNoSpace):
+		case errors.Is(err, rep.ErrRevoked) && !slices.Contains(c.api.config.Membership.Grants.Live, call.guest.grant):
+			call.guest.leave()
 		case c.lossy && errors.Is(err, rep.ErrWritesLost):
 			c.tell("the guest on %s is told of lost writes", call.guest.p.node)
 			call.guest.leave()
@@ -250,13 +256,26 @@ func (c *campaign) faults() []func(*machine) {
 				p.guest.leave()
 			}
 		}),
+		running(func(p *process) {
+			if p.guest != nil && p.guest.grant != rep.Unrestricted {
+				c.api.revoke(p.guest.grant)
+			}
+		}),
+		func(m *machine) {
+			c.tell("%s is preferred", m.node)
+			c.api.config.Prefer = m.node
+			c.api.changed()
+		},
 		func(m *machine) {
 			config := &c.api.config
-			if config.Membership.Epoch != 0 && config.Staying(m.node) && !slices.ContainsFunc(config.Placements, func(p rep.Placement) bool { return p.Leaving }) {
+			if config.Membership.Epoch != 0 && config.Staying(m.node) && !slices.ContainsFunc(config.Placements, leaving) {
 				c.api.leave(m.node)
 			}
 		},
 		func(*machine) {
+			if slices.ContainsFunc(c.api.config.Placements, leaving) {
+				return // there might be no node for another copy
+			}
 			c.api.config.Copies = c.minCopies + c.rng.IntN(c.nodes-c.minCopies)
 			c.api.config.Size += sector
 			c.tell("%d copies are wanted, and a larger volume", c.api.config.Copies)
@@ -264,6 +283,8 @@ func (c *campaign) faults() []func(*machine) {
 		},
 	}
 }
+
+func leaving(p rep.Placement) bool { return p.Leaving }
 
 // converge lets the faults end, and requires that the volume mends unaided.
 func (c *campaign) converge() {

@@ -16,6 +16,8 @@ type apiServer struct {
 	config rep.Config
 	// cutOff says which machines cannot reach it.
 	cutOff []bool
+	// revokedAfter has, for each revoked grant, the last one given before that.
+	revokedAfter map[rep.Grant]rep.Grant
 	// lossy is the percentage of swaps whose request or answer goes astray.
 	lossy int
 	// pending are the swaps that may yet land.
@@ -26,7 +28,7 @@ type apiServer struct {
 }
 
 func newAPIServer(w *world) *apiServer {
-	a := &apiServer{w: w, cutOff: make([]bool, w.nodes)}
+	a := &apiServer{w: w, cutOff: make([]bool, w.nodes), revokedAfter: map[rep.Grant]rep.Grant{}}
 	a.config = rep.Config{Size: initialSize, Copies: w.copies, MinCopies: w.minCopies}
 	for _, m := range w.machines[:w.copies] {
 		a.config.Placements = append(a.config.Placements, rep.Placement{Node: m.node})
@@ -110,7 +112,27 @@ func (a *apiServer) store(next rep.Membership) {
 	}
 	a.w.tell("membership %+v", next)
 	a.w.watchdog.swapped(a.config, next)
+	next.Grants = current.Grants
 	a.config.Membership, a.config.Promote = next, ""
+	a.changed()
+}
+
+func (a *apiServer) grant() rep.Grant {
+	m := &a.config.Membership
+	m.Revision++
+	m.Grants = rep.Grants{Last: m.Grants.Last + 1, Live: append(slices.Clone(m.Grants.Live), m.Grants.Last+1)}
+	a.changed()
+	return m.Grants.Last
+}
+
+func (a *apiServer) revoke(grant rep.Grant) {
+	a.w.tell("grant %d is revoked", grant)
+	m := &a.config.Membership
+	m.Revision++
+	m.Grants.Live = slices.DeleteFunc(slices.Clone(m.Grants.Live), func(g rep.Grant) bool { return g == grant })
+	if _, before := a.revokedAfter[grant]; !before {
+		a.revokedAfter[grant] = m.Grants.Last
+	}
 	a.changed()
 }
 

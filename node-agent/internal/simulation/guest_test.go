@@ -7,6 +7,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
+	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -22,7 +23,8 @@ var zones = []int64{0, 1<<30 - zoneBytes/2, initialSize - zoneBytes}
 // guest is one client of a node's attachment. The model checks every answer.
 type guest struct {
 	p         *process
-	client    rep.Client
+	client    *host.Client
+	grant     rep.Grant
 	left      bool
 	inFlight  int
 	unflushed []*change
@@ -34,9 +36,12 @@ type call struct {
 	err  error
 }
 
-func (p *process) attach() *guest {
-	g := &guest{p: p}
-	p.post(func() { g.client = p.host.Join() })
+func (p *process) attach() *guest { return (&guest{}).connect(p) }
+
+// connect also gives a guest that has outlived its agent to the next.
+func (g *guest) connect(p *process) *guest {
+	g.p, g.inFlight = p, 0
+	p.post(func() { g.client = p.host.Join(g.grant) })
 	return g
 }
 
@@ -57,13 +62,19 @@ func (g *guest) submit(op blockio.Op, offset, length int64, fua bool) *call {
 	if op.Changes() {
 		c = w.model.begin(g, r)
 	}
-	begun := w.now
+	// Once a later grant has been served, one revoked before it must get nothing more.
+	last, revoked := w.api.revokedAfter[g.grant]
+	begun, fenced := w.now, revoked && w.watchdog.servedGrant > last
 	r.Done = func(r *blockio.Request, err error) {
 		if result.done {
 			w.fail("a request was answered twice")
 		}
 		g.inFlight--
 		if result.done, result.err = true, err; err == nil {
+			if fenced {
+				w.fail("second writer: grant %d is served after grant %d", g.grant, w.watchdog.servedGrant)
+			}
+			w.watchdog.servedGrant = max(w.watchdog.servedGrant, g.grant)
 			g.succeeded(r, c, begun)
 		}
 	}

@@ -24,6 +24,8 @@ type machine struct {
 	disk    *memdisk.Disk
 	boots   int
 	process *process
+	// survivor is a guest that has outlived its agent.
+	survivor *guest
 	// lostAt is the last time that the disk may have lost unsynced data.
 	lostAt       time.Duration
 	failingSyncs bool
@@ -54,7 +56,7 @@ func (m *machine) start() {
 	w.tell("%s starts", m.node)
 	p := &process{machine: m, started: w.now, rate: 0.98 + 0.04*w.rng.Float64(), timer: rep.Never}
 	log := slog.New(slog.NewTextHandler(p, &slog.HandlerOptions{Level: slog.LevelWarn, ReplaceAttr: withoutTime}))
-	p.host = host.New(p, host.Options{Node: m.node, Name: volumeName, Home: home, Limits: w.limits, Log: log})
+	p.host = host.New(p, host.Options{Node: m.node, Name: volumeName, Home: home, LedgerDir: "/attachments", Limits: w.limits, Log: log})
 	m.process = p
 	w.api.notify(p)
 }
@@ -79,6 +81,9 @@ func (m *machine) end(reset bool) {
 
 func (m *machine) kill() {
 	m.w.tell("%s is killed", m.node)
+	if p := m.process; p != nil && p.guest != nil {
+		m.survivor = p.guest
+	}
 	m.end(true)
 	m.disk = m.disk.Kill()
 }
@@ -86,12 +91,14 @@ func (m *machine) kill() {
 func (m *machine) cutPower() {
 	m.w.tell("%s loses power", m.node)
 	m.end(false)
+	m.survivor = nil
 	m.disk, m.boots, m.lostAt = m.disk.PowerCut(m.w.rng), m.boots+1, m.w.now
 }
 
 func (m *machine) wipe() {
 	m.w.tell("%s is wiped", m.node)
 	m.end(m.w.chance(50))
+	m.survivor = nil
 	m.disk, m.boots, m.replica = memdisk.New(0), m.boots+1, 0
 }
 

@@ -144,6 +144,7 @@ type watchdog struct {
 	serving rep.Epoch
 	// outdated has the requests sent to an epoch after a later one began to serve.
 	outdated    map[requestID]bool
+	servedGrant rep.Grant
 	catchUpData int
 }
 

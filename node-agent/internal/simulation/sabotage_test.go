@@ -22,6 +22,10 @@ var plantedBugs = []struct{ name, file, correct, broken string }{
 		"if id == 0 {", "if id == 0 || !f.streaming {"},
 	{"copy outside the set stands for election", "replication/election.go",
 		"member := m.Has(r.self())", "member := m.Epoch > 0"},
+	{"primary goes on serving a revoked grant", "replication/replica.go",
+		"r.primary.fence()", ""},
+	{"next run ignores the ledger", "replication/forwarding.go",
+		"max(a.durable, a.inherited)", "a.durable"},
 	{"backup acknowledges a sync before making it", "replication/backup.go",
 		"ack.Synced = b.syncedHead", "ack.Synced = b.applied"},
 	{"sync claims what was stored while it ran", "replication/replica.go",
@@ -40,7 +44,7 @@ var plantedBugs = []struct{ name, file, correct, broken string }{
 		"if part.Head == streamed {", "if part.Head >= streamed {"},
 }
 
-var findings = regexp.MustCompile(`at [0-9.]+: (lost flushed write|stale read|corrupt read|second primary|stale copy promoted|unequal copies|guest error)`)
+var findings = regexp.MustCompile(`at [0-9.]+: (lost flushed write|stale read|corrupt read|second primary|second writer|stale copy promoted|unequal copies|guest error)`)
 
 func TestPlantedBugsAreCaught(t *testing.T) {
 	if !*sabotage {

@@ -3,10 +3,12 @@ package simulation
 import (
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -199,13 +201,28 @@ func TestGuestOutlivesThePowerLossOfEveryCopy(t *testing.T) {
 	})
 }
 
+// loseAWrite cuts a machine's power after a write, until that loses it, and leaves the machine off.
+func (g *guest) loseAWrite(m *machine) {
+	for {
+		g.flush()
+		g.write(0, zoneBytes)
+		m.cutPower()
+		var written [block]byte
+		for at := int64(0); at < block; at += sector {
+			fillSector(written[at:][:sector], at, uint64(len(m.w.model.changes)))
+		}
+		kept := strings.HasSuffix(m.contents().blocks[0], fmt.Sprintf(":%08x", blocklog.Checksum(0, written[:])))
+		if m.kill(); !kept {
+			return
+		}
+		m.start()
+	}
+}
+
 func TestReplayNeverOverwritesAnotherGuest(t *testing.T) {
 	story(t, plain(3, 1), func(w *world, g *guest, n []*machine) {
-		for range 20 {
-			g.write(0, zoneBytes)
-		}
+		g.loseAWrite(n[0])
 		w.isolate(n[2], true)
-		n[0].cutPower()
 		n[0].start()
 		other := n[1].process.attach()
 		other.write(0, block)
@@ -385,5 +402,61 @@ func TestBackupThatCannotStoreAWriteLeavesAndReturns(t *testing.T) {
 		w.awaitSet(1)
 		n[1].disk.SetCapacity(1 << 40)
 		w.requireEqualCopies()
+	})
+}
+
+func TestGuestThatOutlivesItsAgentIsToldOfLostWrites(t *testing.T) {
+	story(t, plain(3, 1), func(w *world, g *guest, n []*machine) {
+		restart := func() {
+			n[2].kill()
+			n[2].start()
+			g.connect(n[2].process)
+		}
+		g.write(0, block)
+		restart()
+		g.readAll()
+		g.loseAWrite(n[0])
+		n[0].start()
+		restart()
+		w.wait(g.submit(blockio.Read, 0, block, false), rep.ErrWritesLost)
+	})
+}
+
+func TestEveryLaterPrimaryEnforcesARevocation(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, _ *guest, n []*machine) {
+		old := (&guest{grant: w.api.grant()}).connect(n[2].process)
+		old.write(0, block)
+		// The old holder's node is cut off, and never hears from the API server.
+		w.isolate(n[2], true)
+		w.run(3 * time.Second)
+		late := old.submit(blockio.Write, 0, block, false)
+		n[0].kill()
+		n[0].start()
+		w.await("a new primary", func() bool { return w.api.config.Membership.Epoch > 1 })
+		w.run(time.Second)
+		w.api.cutOff[2] = true
+		w.api.revoke(old.grant)
+		successor := (&guest{grant: w.api.grant()}).connect(n[1].process)
+		successor.write(0, block)
+		w.isolate(n[2], false)
+		w.wait(late, rep.ErrRevoked)
+		w.wait(old.submit(blockio.Read, 0, block, false), rep.ErrRevoked)
+		successor.readAll()
+	})
+}
+
+func TestPrimaryMovesToThePreferredNode(t *testing.T) {
+	story(t, plain(4, 3), func(w *world, g *guest, n []*machine) {
+		for _, m := range []*machine{n[2], n[0], n[1]} {
+			w.api.config.Prefer = m.node
+			w.api.changed()
+			for range 100 {
+				g.requirePause(150 * ms)
+			}
+			w.requirePrimary(m)
+		}
+		if w.api.config.Membership.Revision != 4 {
+			w.fail("a hand-over changed the set")
+		}
 	})
 }

@@ -101,6 +101,7 @@ func (w *walker) walk(message rep.Message) byte {
 		return 15
 	case *rep.Open:
 		w.handle(&m.Handle)
+		codec.Uint(c, &m.Grant)
 		return 16
 	case *rep.Opened:
 		w.handle(&m.Handle)
@@ -108,6 +109,7 @@ func (w *walker) walk(message rep.Message) byte {
 		return 17
 	case *rep.Close:
 		w.handle(&m.Handle)
+		c.Bool(&m.Revoked)
 		return 18
 	case *rep.Request:
 		w.request(m)
