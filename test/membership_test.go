@@ -71,18 +71,20 @@ func TestStaleCopyIsPromotedOnlyByCommand(t *testing.T) {
 		output, err := cmd.CombinedOutput()
 		return string(output), err
 	}
+	// The command refuses outright until the member is known to be gone.
+	c.Await("disk", func(v *sandbox.Volume) bool {
+		return slices.ContainsFunc(v.Status.Replicas, func(r v1alpha1.Replica) bool {
+			return r.Node == lost && r.State == v1alpha1.ReplicaOffline
+		})
+	})
 	if output, err := promote(); err == nil || !strings.Contains(output, "--accept-data-loss") {
 		t.Fatalf("got %v and %q, want a refusal that names --accept-data-loss", err, output)
 	}
 	requireNoPromotion(c, volume)
 
-	// The command may refuse until the cluster has noticed that the member is gone.
-	c.Eventually(func() error {
-		if output, err := promote("--accept-data-loss"); err != nil {
-			return fmt.Errorf("%w: %s", err, output)
-		}
-		return nil
-	})
+	if output, err := promote("--accept-data-loss"); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
 	c.Verify(stale, "disk", staleModel)
 
 	// The old primary must give up the writes that only it had.

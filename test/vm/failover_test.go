@@ -62,7 +62,7 @@ func TestGuestSurvivesTheLossOfEachReplica(t *testing.T) {
 		}
 	}
 
-	// The copy that was killed twice is left alone, and must equal the other.
+	// The copy that caught up last is left alone, and must equal the other.
 	reference, survivor := filepath.Join(t.TempDir(), "reference.raw"), filepath.Join(t.TempDir(), "survivor.raw")
 	c.Run(qemuImg, "convert", "-f", "raw", "-O", "raw", uri, reference)
 	for _, replica := range c.Await(volumeName, sandbox.Healthy).Status.Replicas {
