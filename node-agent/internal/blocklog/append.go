@@ -82,18 +82,33 @@ func checkBatch(b *Batch) error {
 	return nil
 }
 
-func (l *Log) append(b *Batch) error {
+// prepare checks a batch against the log's state.
+func (l *Log) prepare(b *Batch) error {
 	l.mu.RLock()
-	err := l.blocks.checkPins(b.Records)
-	if err == nil && l.notes.bytes+notesBytes(b.Notes) > maxNotesBytes && slices.ContainsFunc(b.Notes, Note.isSet) {
-		err = fmt.Errorf("notes would exceed %d bytes", maxNotesBytes)
-	}
-	l.blocks.preload(b.Records)
-	l.mu.RUnlock()
-	if err != nil {
+	defer l.mu.RUnlock()
+	if err := l.blocks.checkPins(b.Records); err != nil {
 		return fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
+	if l.notes.bytes+notesBytes(b.Notes) > maxNotesBytes && slices.ContainsFunc(b.Notes, Note.isSet) {
+		return fmt.Errorf("notes would exceed %d bytes: %w", maxNotesBytes, ErrInvalid)
+	}
+	// An error without the lock may come from an old version of the map.
+	if l.blocks.preload(b.Records, loadUnlocked) == nil {
+		return nil
+	}
+	// A frame that needs a damaged page is not written. No recovery could
+	// replay it, and the blocks that are still sound would be out of reach.
+	if err := l.blocks.preload(b.Records, loadLocked); err != nil {
+		return l.fail(fmt.Errorf("append: %w", err))
+	}
+	return nil
+}
 
+func (l *Log) append(b *Batch) error {
+	err := l.prepare(b)
+	if err != nil {
+		return err
+	}
 	var f frame
 	write := func() (err error) {
 		f, err = l.writeFrame(b)

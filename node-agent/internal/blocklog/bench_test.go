@@ -72,7 +72,7 @@ func fullLog(b *testing.B) *Log {
 	for range benchBlocks / 256 {
 		w.write(b, address)
 	}
-	maintain(b, l, true)
+	rest(b, l)
 	return l
 }
 

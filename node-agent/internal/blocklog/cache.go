@@ -15,7 +15,7 @@ type pageKey struct {
 	place
 }
 
-// pageCache keeps the most recently used clean nodes of all of a pool's logs.
+// pageCache keeps clean nodes of all of a pool's logs, and evicts by second chance.
 // Dirty nodes cannot be evicted, so they take their room from the clean ones.
 type pageCache struct {
 	capacity int64 // In nodes.
@@ -36,9 +36,8 @@ func (c *pageCache) get(key pageKey) *node {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	n := c.nodes[key]
-	if n != nil {
-		n.unlink()
-		c.linkFirst(n)
+	if n != nil && !n.used {
+		n.used = true
 	}
 	return n
 }
@@ -47,12 +46,18 @@ func (c *pageCache) put(key pageKey, n *node) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.removeLocked(key)
-	n.key = key
+	n.key, n.used = key, true
 	c.nodes[key] = n
 	c.linkFirst(n)
 	limit := max(c.capacity-c.dirty.Load(), c.capacity/4, minNodes)
 	for int64(len(c.nodes)) > limit {
-		c.removeLocked(c.ring.prev.key)
+		if oldest := c.ring.prev; oldest.used {
+			oldest.used = false
+			oldest.unlink()
+			c.linkFirst(oldest)
+		} else {
+			c.removeLocked(oldest.key)
+		}
 	}
 }
 

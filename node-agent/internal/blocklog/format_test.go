@@ -30,7 +30,7 @@ func writeFixture(t *testing.T, dir string) {
 	check(t, r.Append(&Batch{Records: []Record{data(Blocks-1, 1, 8)}, Notes: []Note{{"old", nil}, {"new", []byte("y")}}}))
 	check(t, r.Sync())
 	check(t, os.Mkdir(dir, 0o755))
-	for name, contents := range filesOf(t, r.disk, "pool/v") {
+	for name, contents := range filesOf(t, r.disk) {
 		check(t, os.WriteFile(filepath.Join(dir, filepath.Base(name)), []byte(contents), 0o644))
 	}
 }

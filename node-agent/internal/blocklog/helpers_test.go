@@ -89,14 +89,14 @@ func (r *rig) add(records ...Record) {
 
 func (r *rig) rest() {
 	r.t.Helper()
-	maintain(r.t, r.Log, true)
+	rest(r.t, r.Log)
 	audit(r.t, r.Log)
 }
 
-func maintain(t testing.TB, l *Log, idle bool) {
+func rest(t testing.TB, l *Log) {
 	t.Helper()
-	for steps := 0; l.NeedsMaintenance(idle); steps++ {
-		if err := l.Maintain(idle); !errors.Is(err, ErrNoSpace) {
+	for steps := 0; l.NeedsMaintenance(true); steps++ {
+		if err := l.Maintain(true); !errors.Is(err, ErrNoSpace) {
 			check(t, err)
 		}
 		if steps > 100_000 {
@@ -155,9 +155,10 @@ func wantDamaged(t testing.TB, err error) {
 	}
 }
 
-// filesOf returns the contents of the files in a folder, by path.
-func filesOf(t testing.TB, fs disk.FS, dir string) map[string]string {
+// filesOf returns the contents of the files of the log "v", by path.
+func filesOf(t testing.TB, fs disk.FS) map[string]string {
 	t.Helper()
+	const dir = "pool/v"
 	entries, err := fs.List(dir)
 	check(t, err)
 	files := map[string]string{}

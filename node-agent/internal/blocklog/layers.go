@@ -132,24 +132,26 @@ func (m *blockMap) findInHead(b Block) (*layer, entry, error) {
 
 // preload brings in the pages that applying the records will need, so that
 // readers do not wait for them. The caller holds the read lock.
-func (m *blockMap) preload(records []Record) {
-	// Errors can come from seeing an old version of the map. Real ones recur.
-	touch := func(b Block) { _, _ = m.find(m.top().root, b, 0, loadUnlocked) }
+func (m *blockMap) preload(records []Record, mode loadMode) error {
 	for i := range records {
 		r := &records[i]
 		if !r.Kind.hasRange() || r.Count == 0 {
 			continue
 		}
-		touch(r.Block)
-		last := r.Block + r.Count - 1
-		for b := r.Block | (fanout - 1); b < last; b += fanout {
-			if r.Kind != Data {
-				touch(last)
+		// Data needs every leaf, and other records only those at their ends.
+		for b, last := r.Block, r.Block+r.Count-1; ; b += fanout {
+			if r.Kind != Data && b > r.Block {
+				b = last
+			}
+			if _, err := m.find(m.top().root, b, 0, mode); err != nil {
+				return err
+			}
+			if b/fanout == last/fanout {
 				break
 			}
-			touch(b + 1)
 		}
 	}
+	return nil
 }
 
 // unmerged returns the index of a layer to merge upwards, or -1. It prefers the

@@ -62,7 +62,7 @@ type Log struct {
 
 	syncer syncer
 
-	// mu is never held during a write or a sync.
+	// Once the log is open, mu is never held during a write or a sync.
 	mu              sync.RWMutex
 	files           fileSet
 	blocks          blockMap

@@ -73,7 +73,7 @@ func (l *Log) wantedGainLocked(idle bool, room room) int64 {
 	case idle && garbage > live/8:
 		return garbage - live/16
 	case garbage > live+2*l.options.SegmentBytes, garbage > room.data/2:
-		return garbage / 4
+		return max(garbage/4, l.options.SegmentBytes)
 	}
 	return 0
 }

@@ -383,7 +383,7 @@ func TestLogMatchesModel(t *testing.T) {
 			w.restart(failed)
 		}
 		w.disk.SetCapacity(worldCapacity)
-		maintain(t, w.log, true)
+		rest(t, w.log)
 		w.verify()
 
 		// Whatever happened, dropping everything gives everything back.
@@ -391,7 +391,7 @@ func TestLogMatchesModel(t *testing.T) {
 			check(t, w.log.Append(batch(Record{Kind: Unpin, Pin: pin})))
 		}
 		check(t, w.log.Append(batch(zero(0, Blocks, 1))))
-		maintain(t, w.log, true)
+		rest(t, w.log)
 		if s := w.log.Stats(); s.LiveBytes != 0 || s.DiskBytes > 128<<10 {
 			t.Fatalf("an empty log takes %+v", s)
 		}

@@ -57,7 +57,9 @@ type node struct {
 	// stored is what the last checkpoint wrote for this frozen node.
 	stored entry
 
+	// These belong to the cache.
 	key        pageKey
+	used       bool
 	prev, next *node
 }
 

@@ -64,9 +64,9 @@ func TestDamageToSyncedFramesIsNotATear(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r, offsets := threeFrames(t, true)
 			check(t, damage(r, offsets))
-			before := filesOf(t, r.disk, "pool/v")
+			before := filesOf(t, r.disk)
 			wantDamaged(t, r.reopen(r.disk.Kill()))
-			if !maps.Equal(before, filesOf(t, r.disk, "pool/v")) {
+			if !maps.Equal(before, filesOf(t, r.disk)) {
 				t.Fatal("a failed Open changed files")
 			}
 		})
@@ -79,7 +79,7 @@ func TestNoFlippedByteIsBelieved(t *testing.T) {
 	r.rest()
 	r.add(data(5000, 1, 7))
 	check(t, r.Sync())
-	files := filesOf(t, r.disk, "pool/v")
+	files := filesOf(t, r.disk)
 	for _, name := range slices.Sorted(maps.Keys(files)) {
 		for offset := 0; offset < len(files[name]); offset++ {
 			if offset > 200 && strings.HasSuffix(name, ".log") && offset%61 != 0 {
@@ -105,7 +105,7 @@ func TestNoFlippedByteIsBelieved(t *testing.T) {
 
 func TestDamagedMapPageIsNotABadBlock(t *testing.T) {
 	r := plainRig(t)
-	r.add(data(0, 1, 7))
+	r.add(data(0, 1, 7), data(1000, 1, 7))
 	r.rest()
 	check(t, r.disk.Flip("pool/v/00000002.map", fileHeaderBytes))
 	check(t, r.reopen(r.disk.Kill()))
@@ -114,22 +114,47 @@ func TestDamagedMapPageIsNotABadBlock(t *testing.T) {
 	err = r.Append(batch(data(1, 1, 8)))
 	wantDamaged(t, err)
 	wantError(t, err, ErrFailed)
+	check(t, r.reopen(r.disk.Kill()))
+	wantData(t, r.Head(), 1000, 1, 7)
 }
 
 func TestFramesPastACutStayDead(t *testing.T) {
-	for _, segmentBytes := range []int64{1, mib} {
-		for seed := range uint64(30) {
+	// The third frame is in a later segment, or on a later page of the same one.
+	for blocks, segmentBytes := range map[Block]int64{1: 5000, alignedFrameBlocks: mib} {
+		first, torn, third, again := data(0, 1, 7), data(100, blocks, 7), data(200, 1, 7), data(100, blocks, 8)
+		for seed := range uint64(100) {
 			r := newRig(t, 0, PoolOptions{}, Options{SegmentBytes: segmentBytes})
-			for b := range Block(4) {
-				r.add(data(b, 1, 7))
-			}
-			r.disk.Corrupt(content(1, 7))
+			r.add(first)
+			r.add(torn)
+			r.add(third)
+			r.disk.Corrupt(content(100, 7))
 			check(t, r.reopen(r.disk.Kill()))
-			r.add(data(1, 1, 8)) // As long as the frame that was cut, so that the old third would fit.
+			r.add(again) // It takes the torn frame's place and index, so the old third would fit.
 			check(t, r.reopen(r.disk.PowerCut(seeded(seed))))
-			if extents, _, err := r.Head().Changed(2, Blocks, 0, 1); err != nil || len(extents) > 0 {
+			if extents, _, err := r.Head().Changed(200, Blocks, 0, 1); err != nil || len(extents) > 0 {
 				t.Fatalf("seed %d brought back %v (%v)", seed, extents, err)
 			}
+		}
+	}
+}
+
+func TestUnsyncedOverwriteFreesNothing(t *testing.T) {
+	for ops, crashed := 0, true; crashed; ops++ {
+		for seed := range uint64(20) {
+			r := newRig(t, 0, PoolOptions{}, Options{SegmentBytes: 1})
+			r.add(data(0, 3, 7))
+			check(t, r.Sync())
+			r.add(data(0, 2, 8))
+			r.disk.CrashAfter(ops)
+			for r.NeedsMaintenance(true) {
+				_ = r.Maintain(true)
+			}
+			crashed = r.disk.Crashed()
+			check(t, r.reopen(r.disk.PowerCut(seeded(seed))))
+			_, stamp, err := r.Head().Extents(0, 2, 1)
+			check(t, err)
+			wantData(t, r.Head(), 0, 2, stamp)
+			wantData(t, r.Head(), 2, 1, 7)
 		}
 	}
 }
@@ -189,14 +214,14 @@ func TestUnknownFormatIsRefusedUntouched(t *testing.T) {
 			r, _ := threeFrames(t, false)
 			r.disk.Corrupt(content(2, 7)) // A tear that Open would cut.
 			file := path.Join("pool/v", name)
-			b := []byte(filesOf(t, r.disk, "pool/v")[file])
+			b := []byte(filesOf(t, r.disk)[file])
 			b[offset] |= 2
 			le.PutUint32(b[28:], plainSum(b[:28]))
 			check(t, disk.WriteAtomic(r.disk, file, b))
-			before := filesOf(t, r.disk, "pool/v")
+			before := filesOf(t, r.disk)
 			err := r.reopen(r.disk.Kill())
 			wantError(t, err, ErrUnsupported)
-			if !strings.Contains(err.Error(), named) || !maps.Equal(before, filesOf(t, r.disk, "pool/v")) {
+			if !strings.Contains(err.Error(), named) || !maps.Equal(before, filesOf(t, r.disk)) {
 				t.Fatalf("%q does not name %s, or files changed", err, named)
 			}
 		}

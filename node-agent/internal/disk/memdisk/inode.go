@@ -156,11 +156,15 @@ func (n *inode) flip(offset int64) {
 	}
 }
 
-// survivor returns what is left of n after a power cut. Each file and folder
-// draws its own luck, so that both total and slight losses are common.
+// luck returns a biased coin, so that both total and slight losses are common.
+func luck(rng *rand.Rand) func() bool {
+	chance := []float64{0, 0.5, 0.9, 0.99, 1}[rng.IntN(5)]
+	return func() bool { return rng.Float64() < chance }
+}
+
+// survivor returns what is left of n after a power cut.
 func (n *inode) survivor(rng *rand.Rand) *inode {
-	luck := []float64{0, 0.5, 0.9, 0.99, 1}[rng.IntN(5)]
-	kept := func() bool { return rng.Float64() < luck }
+	kept := luck(rng)
 	if n.isFolder() {
 		s := &inode{entries: maps.Clone(n.durableEntries)}
 		for _, l := range n.links {
@@ -175,9 +179,9 @@ func (n *inode) survivor(rng *rand.Rand) *inode {
 		return s
 	}
 	c := n.durable.clone()
-	size := c.size
+	size, sizeKept := c.size, luck(rng)
 	for _, ch := range n.changes {
-		if kept() {
+		if sizeKept() {
 			size = ch.size
 		}
 		if ch.page != nil {
@@ -188,9 +192,12 @@ func (n *inode) survivor(rng *rand.Rand) *inode {
 				}
 			}
 			c.apply(change{ch.index, torn, ch.size})
-		} else if kept() {
+			continue
+		}
+		if rng.IntN(2) == 0 {
 			c.apply(ch)
 		}
+		kept = luck(rng) // What was written before a truncation may fare better than what came after.
 	}
 	c.apply(change{size: size})
 	return &inode{cached: c, durable: c.clone()}

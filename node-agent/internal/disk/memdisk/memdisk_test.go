@@ -25,8 +25,8 @@ func withFile(t *testing.T) (*Disk, disk.File) {
 
 func letters(c byte, n int) []byte { return bytes.Repeat([]byte{c}, n) }
 
-func read(d *Disk, name string) []byte {
-	b, _ := disk.ReadFile(d, name)
+func read(d *Disk) []byte {
+	b, _ := disk.ReadFile(d, "f")
 	return b
 }
 
@@ -40,7 +40,7 @@ func TestPowerCutLosesAnythingUnsynced(t *testing.T) {
 			t.Fatalf("an old handle answers %v", err)
 		}
 		_, err := d.Open("g")
-		return read(d, "f"), err == nil
+		return read(d), err == nil
 	}
 	seen := map[string]int{}
 	for seed := range uint64(100) {
@@ -72,10 +72,10 @@ func TestFailedSyncLosesPagesQuietly(t *testing.T) {
 	d.FailSyncs(true)
 	failed := f.Sync()
 	d.FailSyncs(false)
-	if !errors.Is(failed, disk.ErrSync) || f.Sync() != nil || read(d, "f")[0] != 'n' {
+	if !errors.Is(failed, disk.ErrSync) || f.Sync() != nil || read(d)[0] != 'n' {
 		t.Fatal("the loss shows too early, or the failure does not")
 	}
-	if f.DropCache() != nil || read(d, "f")[0] != 'o' {
+	if f.DropCache() != nil || read(d)[0] != 'o' {
 		t.Fatal("the loss does not show")
 	}
 }
@@ -100,7 +100,7 @@ func TestCorruptionLasts(t *testing.T) {
 	if n := d.Corrupt([]byte("abc")); n != 2 || f.Sync() != nil || f.DropCache() != nil {
 		t.Fatalf("found %d", n)
 	}
-	if got := string(read(d, "f")[pageSize-2:]); got != "a\x9dc-a\x9dc" {
+	if got := string(read(d)[pageSize-2:]); got != "a\x9dc-a\x9dc" {
 		t.Fatalf("got %q", got)
 	}
 }
