@@ -1,0 +1,236 @@
+package plan
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/api/resource"
+	"pgregory.net/rapid"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
+)
+
+const gibibyte = 1 << 30
+
+// scene builds a 1Gi volume from words such as "a:primary,evacuate b:behind c".
+// A node has a copy if it is primary, member, behind, pending or wiped.
+func scene(replicas int, text string) Volume {
+	v := Volume{Nodes: Nodes{}, ReplicatedVolume: &v1alpha1.ReplicatedVolume{
+		Spec:   v1alpha1.ReplicatedVolumeSpec{Size: resource.MustParse("1Gi"), Replicas: int32(replicas), MinReplicas: 1},
+		Status: v1alpha1.ReplicatedVolumeStatus{Size: gibibyte},
+	}}
+	for word := range strings.FieldsSeq(text) {
+		name, traits, _ := strings.Cut(word, ":")
+		has := func(options ...string) bool {
+			return slices.ContainsFunc(strings.Split(traits, ","), func(trait string) bool { return slices.Contains(options, trait) })
+		}
+		node := Node{
+			Ready: !has("down", "away"), Away: has("away"), Evacuate: has("evacuate"), Unschedulable: has("cordon"), Freeing: has("freeing"),
+			Capacity: 2 * gibibyte, Free: gibibyte,
+		}
+		r := v1alpha1.Replica{Node: name, ID: name, Leaving: has("leaving"), Full: has("full")}
+		set := func(when bool, change func()) {
+			if when {
+				change()
+			}
+		}
+		set(has("roomy"), func() { node.Free = 2 * gibibyte })
+		set(has("full"), func() { node.Free = 1 << 20 })
+		set(has("limited"), func() { node.OvercommitPercent, node.Promised = 100, gibibyte })
+		set(has("spent"), func() { node.OvercommitPercent, node.Promised = 100, gibibyte+1 })
+		set(has("east"), func() { node.Zone = "east" })
+		set(has("failed"), func() { r.Fault = "sync failed" })
+		set(has("pending"), func() { r.ID = "" })
+		set(has("wiped"), func() { r.ID = "new" })
+		set(has("primary"), func() { v.Status.Primary = name })
+		set(has("primary", "member", "wiped"), func() {
+			v.Status.Epoch, v.Status.InSync = 1, append(v.Status.InSync, v1alpha1.Member{ID: name, Node: name})
+		})
+		set(has("primary", "member", "wiped", "behind", "pending"), func() { v.Status.Replicas = append(v.Status.Replicas, r) })
+		v.Nodes[name] = node
+	}
+	return v
+}
+
+func (v Volume) decide() {
+	v.Grow()
+	v.Place()
+	v.RetireFailed()
+	v.Retire()
+}
+
+// layout lists the copies, with a minus before those that are leaving.
+func (v Volume) layout() string {
+	var words []string
+	for _, r := range v.Status.Replicas {
+		words = append(words, map[bool]string{true: "-"}[r.Leaving]+r.Node)
+	}
+	return strings.Join(words, " ")
+}
+
+func TestArrangement(t *testing.T) {
+	for _, c := range []struct {
+		name        string
+		replicas    int
+		scene, want string
+	}{
+		{"roomiest first", 2, "a b:roomy c", "b a"},
+		{"zones before room", 2, "a:roomy b:roomy c:east", "a c"},
+		{"only eligible nodes", 5, "a:down b:cordon c:evacuate d:full e:freeing f:spent g:limited", "g"},
+		{"more copies", 3, "a:primary b:member c", "a b c"},
+		{"fewer: the one behind goes", 2, "a:behind b:primary c:member", "-a b c"},
+		{"fewer: offline before catching up", 2, "a:primary b:behind,down c:behind", "a -b c"},
+		{"fewer: never the primary", 1, "a:member b:primary c:member", "-a b -c"},
+		{"fewer: zones stay spread", 2, "a:primary b:member c:member,east", "a -b c"},
+		{"fewer: not without a primary", 1, "a:primary,down b:behind", "a b"},
+		{"briefly down", 2, "a:primary b:behind,down c", "a b"},
+		{"away: replacement first", 2, "a:primary b:behind,away c", "a b c"},
+		{"away: kept while that catches up", 2, "a:primary b:behind,away c:behind", "a b c"},
+		{"away: leaves after", 2, "a:primary b:behind,away c:member", "a -b c"},
+		{"away: returns in time", 2, "a:primary b:member c:behind", "a b -c"},
+		{"away: a member is not replaced", 2, "a:primary b:member,away c", "a b"},
+		{"away before the first epoch", 1, "a:pending,away b", "a b"},
+		{"failed: leaves at once", 2, "a:primary b:behind,failed c", "a -b c"},
+		{"failed: leaves with no spare", 3, "a:primary b:member c:behind,failed", "a b -c"},
+		{"failed: the last member stays", 2, "a:primary,failed b:behind c", "a b"},
+		{"failed: stays with no primary", 2, "a:primary,down b:behind,failed c", "a b"},
+		{"evacuate: add first", 1, "a:primary,evacuate b", "a b"},
+		{"evacuate: then leave", 1, "a:primary,evacuate b:member", "-a b"},
+		{"evacuate: nowhere to go", 2, "a:primary,evacuate b:member", "a b"},
+		{"evacuate: two nodes, one spare", 2, "a:primary,evacuate b:member,evacuate c:member", "a -b c"},
+		{"a leaving node is not reused", 2, "a:primary b:behind,leaving", "a -b"},
+	} {
+		v := scene(c.replicas, c.scene)
+		v.decide()
+		if got := v.layout(); got != c.want {
+			t.Errorf("%s: %q gave %q, want %q", c.name, c.scene, got, c.want)
+		}
+	}
+}
+
+func TestFreeable(t *testing.T) {
+	for _, c := range []struct {
+		minReplicas int32
+		scene, want string
+	}{
+		{1, "a:primary b:behind,leaving", "b"},
+		{1, "a:primary b:behind,leaving,away", "b"},
+		{1, "a:primary b:member,leaving", ""},
+		{1, "a:primary b:wiped,leaving", ""},
+		{1, "a:primary,down b:behind,leaving", ""},
+		{1, "a:primary,wiped b:behind,leaving", ""},
+		{2, "a:primary b:behind,leaving", ""},
+		{2, "a:primary b:behind,leaving,failed", "b"},
+	} {
+		v := scene(2, c.scene)
+		v.Spec.MinReplicas = c.minReplicas
+		if got := strings.Join(v.Freeable(), " "); got != c.want {
+			t.Errorf("%q: may free %q, want %q", c.scene, got, c.want)
+		}
+	}
+}
+
+func TestConditions(t *testing.T) {
+	for _, c := range []struct{ scene, kind, reason, message string }{
+		{"", "Placed", "NoNodes", "Start an agent"},
+		{"a:cordon b:full", "Placed", "TooFewNodes", "1 out of space, 1 unschedulable"},
+		{"a:cordon", "Ready", "NotPlaced", "Placed condition"},
+		{"a:pending b:pending", "Ready", "Starting", "a is Pending"},
+		{"a:primary", "Ready", "Serving", "on a"},
+		{"a:primary", "Degraded", "CopiesNotPlaced", "1 of 2"},
+		{"a:primary b:member", "Degraded", "InSync", "2 of 2"},
+		{"a:primary b:wiped", "Degraded", "CopiesOutOfSync", "b is CatchingUp"},
+		{"a:primary b:member,failed", "Degraded", "CopiesOutOfSync", "b is Failed (sync failed)"},
+		{"a:primary,down b:member", "Ready", "FailingOver", "from a"},
+		{"a:primary,down b:behind", "Ready", "NoMember", "godwit promote"},
+		{"a:primary,wiped b:behind", "Ready", "NoMember", "a has lost its copy"},
+		{"a:primary,failed b:behind", "Placed", "NoSource", "primary"},
+		{"a:primary b:member,full", "DiskFull", "PoolFull", "on b"},
+	} {
+		got := meta.FindStatusCondition(scene(2, c.scene).Describe(), c.kind)
+		if got.Reason != c.reason || !strings.Contains(got.Message, c.message) {
+			t.Errorf("%q: %s is %s (%s), want %s (%s)", c.scene, c.kind, got.Reason, got.Message, c.reason, c.message)
+		}
+	}
+}
+
+func TestGrowth(t *testing.T) {
+	v := scene(2, "a:primary b:member")
+	v.Spec.Size = *resource.NewQuantity(16<<40+1, resource.BinarySI)
+	if v.Grow(); v.Status.Size != 16<<40+512 {
+		t.Errorf("grew to %d", v.Status.Size)
+	}
+	v = scene(2, "a:primary b:member,limited")
+	v.Spec.Size = resource.MustParse("2Gi")
+	if v.Grow(); v.Status.Size != gibibyte || v.placement().Reason != "GrowthBlocked" {
+		t.Errorf("grew to %d past a limit: %v", v.Status.Size, v.placement())
+	}
+}
+
+func TestBurstSpreadsCopiesAndPrimaries(t *testing.T) {
+	nodes := scene(0, "a b c").Nodes
+	nodes.Promise("a", 16<<40)
+	copies, primaries := map[string]int{}, map[string]int{}
+	for i := range 90 {
+		v := scene(2, "")
+		v.Nodes, v.Status.VolumeID = nodes, fmt.Sprint(i)
+		v.Place()
+		primaries[v.Status.Replicas[0].Node]++
+		for _, r := range v.Status.Replicas {
+			nodes.Promise(r.Node, v.Status.Size)
+			copies[r.Node]++
+		}
+	}
+	for name := range nodes {
+		if copies[name] < 55 || primaries[name] < 15 {
+			t.Errorf("copies %v, primaries %v", copies, primaries)
+		}
+	}
+}
+
+func TestDecisionsAreSafeAndSettle(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		pick := func(options ...string) string { return rapid.SampledFrom(options).Draw(t, "trait") }
+		words := []string{"p:primary," + pick("", "", "", "down", "failed", "evacuate", "leaving", "wiped")}
+		for i := range rapid.IntRange(0, 6).Draw(t, "nodes") {
+			words = append(words, fmt.Sprintf("n%d:%s,%s,%s,%s", i, pick("", "member", "member", "behind", "pending", "wiped"),
+				pick("", "", "down", "away", "evacuate", "cordon", "freeing", "full"), pick("", "", "failed", "leaving"), pick("", "east")))
+		}
+		v := scene(rapid.IntRange(1, 5).Draw(t, "replicas"), strings.Join(words, " "))
+		before := Volume{v.DeepCopy(), v.Nodes}
+		v.decide()
+
+		if !reflect.DeepEqual(v.Status.Membership, before.Status.Membership) {
+			t.Fatal("the membership changed")
+		}
+		if !before.hasPrimary() && (v.layout() != before.layout() || len(v.Freeable()) > 0) {
+			t.Fatalf("with no primary, %q became %q", before.layout(), v.layout())
+		}
+		good := func(v Volume) int { return v.count(func(r v1alpha1.Replica) bool { return !r.Leaving && v.inSync(r) }) }
+		if good(v) < min(good(before), v.wanted()) {
+			t.Fatalf("%q became %q, which keeps %d good copies", before.layout(), v.layout(), good(v))
+		}
+		for i, r := range v.Status.Replicas {
+			if i < len(before.Status.Replicas) && before.Status.Replicas[i].Leaving && !r.Leaving {
+				t.Fatalf("%s is no longer leaving", r.Node)
+			}
+			if i >= len(before.Status.Replicas) && before.obstacle(r.Node) != "" {
+				t.Fatalf("placed on %s, which is %s", r.Node, before.obstacle(r.Node))
+			}
+		}
+		for _, node := range v.Freeable() {
+			if kubeapi.InSet(&v.Status, node) || !kubeapi.ReplicaOn(&v.Status, node).Leaving {
+				t.Fatalf("would free %s", node)
+			}
+		}
+		settled := v.layout()
+		if v.decide(); v.layout() != settled {
+			t.Fatalf("%q went on to %q", settled, v.layout())
+		}
+	})
+}

@@ -1,0 +1,107 @@
+package kube
+
+import (
+	"fmt"
+	"reflect"
+	"sync"
+	"testing"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/kubeapi/apitest"
+	"github.com/godwit-storage/godwit/node-agent/internal/replication"
+)
+
+func (a *agent) requireSwap(v *v1alpha1.ReplicatedVolume, next, want replication.Membership) {
+	a.t.Helper()
+	got, err := a.Swap(a.t.Context(), idOf(v), next)
+	if err != nil || !reflect.DeepEqual(got, want) {
+		a.t.Fatalf("swap to %+v gave %+v, %v; want %+v", next, got, err, want)
+	}
+}
+
+func TestRacingSwapsHaveOneWinner(t *testing.T) {
+	agents := []*agent{newAgent(t, "a").run(), newAgent(t, "b").run(), newAgent(t, "c").run()}
+	server := agents[0].server
+	v := placed(t, server, "a", "b", "c")
+	for _, a := range agents {
+		a.catchUp()
+	}
+	for revision := 1; revision <= 15; revision++ {
+		results := make([]replication.Membership, len(agents))
+		var racers sync.WaitGroup
+		for i, a := range agents {
+			racers.Go(func() {
+				var err error
+				if results[i], err = a.Swap(t.Context(), idOf(v), membership(revision, revision, replication.Node(a.Node))); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		server.Edit(t, v, func() { v.Labels = map[string]string{"unrelated": fmt.Sprint(revision)} })
+		racers.Wait()
+		server.Reload(t, v)
+		want := membership(revision, revision, replication.Node(v.Status.Primary))
+		for _, got := range results {
+			if !reflect.DeepEqual(got, want) {
+				t.Fatalf("the racers saw %+v, and %+v is stored", results, v.Status.Membership)
+			}
+		}
+	}
+}
+
+// The agent sees the volume once, so every swap starts from a stale view.
+func TestSwapRules(t *testing.T) {
+	a := newAgent(t, "a")
+	server := a.server
+	v := placed(t, server, "a", "b", "c")
+	a.see(v)
+	server.EditStatus(t, v, func() { kubeapi.ReplicaOn(&v.Status, "c").Leaving = true })
+	a.requireSwap(v, membership(1, 1, "a", "c"), replication.Membership{})
+	a.requireSwap(v, membership(1, 1, "a", "d"), replication.Membership{})
+	stored := membership(1, 1, "a", "b")
+	a.requireSwap(v, stored, stored)
+	a.requireSwap(v, membership(1, 1, "b"), stored)
+	a.requireSwap(v, membership(3, 1, "a"), stored)
+
+	server.EditStatus(t, v, func() { v.Status.Promote, kubeapi.ReplicaOn(&v.Status, "b").Leaving = "a", true })
+	stored = membership(2, 1, "b", "a")
+	a.requireSwap(v, stored, stored)
+	if server.Reload(t, v); v.Status.Promote != "" {
+		t.Error("a swap left promote set")
+	}
+}
+
+// A patch that removes a member does not even apply to a newer, shorter list.
+func TestStalePatchIsAConflict(t *testing.T) {
+	a := newAgent(t, "a")
+	v := placed(t, a.server, "a", "b", "c")
+	a.server.EditStatus(t, v, func() { v.Status.Membership = storedForm(membership(1, 1, "a", "b", "c")) })
+	a.see(v)
+	stored := membership(2, 2, "c")
+	a.server.EditStatus(t, v, func() { v.Status.Membership = storedForm(stored) })
+	a.requireSwap(v, membership(2, 1, "a", "b"), stored)
+}
+
+func TestNoSwapWithoutTheVolume(t *testing.T) {
+	a := newAgent(t, "a")
+	server := a.server
+	for name, lose := range map[string]func(*v1alpha1.ReplicatedVolume){
+		"released": func(v *v1alpha1.ReplicatedVolume) { release(t, server, v) },
+		"status lost": func(v *v1alpha1.ReplicatedVolume) {
+			server.EditStatus(t, v, func() { v.Status = v1alpha1.ReplicatedVolumeStatus{} })
+		},
+		"name reused": func(v *v1alpha1.ReplicatedVolume) {
+			server.Edit(t, v, func() { v.Finalizers = nil })
+			apitest.Must(t, server.Delete(t.Context(), v))
+			apitest.Must(t, server.Create(t.Context(), apitest.Volume(v.Namespace, v.Name, "1Gi", 2)))
+		},
+	} {
+		v := placed(t, server, "a")
+		a.see(v)
+		lose(v)
+		if got, err := a.Swap(t.Context(), idOf(v), membership(1, 1, "a")); err == nil {
+			t.Errorf("%s: swapped to %+v", name, got)
+		}
+	}
+}
