@@ -90,6 +90,19 @@ type ReplicatedVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$')",message="retainedVolume must be a volume ID: use a name that kubectl get retainedvolumes lists"
 	// +optional
 	RetainedVolume string `json:"retainedVolume,omitempty"`
+
+	// Claim describes the PersistentVolumeClaim of the same name that the
+	// controller binds to the volume. It cannot change. A volume that was
+	// provisioned for a claim ignores it.
+	// +kubebuilder:default={}
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="claim cannot change: retain the volume and adopt it with a new ReplicatedVolume"
+	// +optional
+	Claim Claim `json:"claim,omitzero"`
+
+	// FollowVM says what moves to the node of the VM that uses the volume.
+	// +kubebuilder:default=Primary
+	// +optional
+	FollowVM FollowVM `json:"followVM,omitempty"`
 }
 
 // Member is a copy in the in-sync set.
@@ -104,7 +117,8 @@ type Member struct {
 // Membership says which copies hold every completed write. Agents change it by
 // compare-and-swap on its revision.
 type Membership struct {
-	// Revision rises with every change of epoch, primary or inSync.
+	// Revision rises with every change of epoch, primary or inSync, and whenever
+	// an attachment is granted or revoked.
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:XValidation:rule="self >= oldSelf",message="revision cannot go back: to use a stale copy, run godwit promote"
 	// +optional
@@ -165,10 +179,23 @@ type ReplicatedVolumeStatus struct {
 	// +optional
 	Replicas []Replica `json:"replicas,omitempty"`
 	// Promote names a node whose stale copy an administrator has ordered to
-	// become primary, with godwit promote. The next epoch clears it.
+	// become primary, with godwit promote. The next swap clears it.
 	// +optional
 	Promote string `json:"promote,omitempty"`
-	// Conditions are Ready, Degraded, Placed, DiskFull and StatusLost.
+	// Attachments lists the pods' permissions to use the volume. One that is
+	// no longer listed is revoked, and no primary serves it again.
+	// +listType=map
+	// +listMapKey=grant
+	// +optional
+	Attachments []Attachment `json:"attachments,omitempty"`
+	// VirtualMachines names the VMs of this namespace that use the volume.
+	// +listType=set
+	// +optional
+	VirtualMachines []string `json:"virtualMachines,omitempty"`
+	// PreferredPrimary names a node that takes over as primary whenever its copy is in sync.
+	// +optional
+	PreferredPrimary string `json:"preferredPrimary,omitempty"`
+	// Conditions are Ready, Degraded, Placed, Claimed, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -178,6 +205,7 @@ type ReplicatedVolumeStatus struct {
 // ReplicatedVolume is a thin block volume with synchronous copies on several nodes.
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
+// +kubebuilder:selectablefield:JSONPath=`.status.volumeID`
 // +kubebuilder:resource:shortName=rv;rvol,categories=godwit
 // +kubebuilder:printcolumn:name="Size",type=string,JSONPath=`.spec.size`
 // +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`
@@ -185,6 +213,7 @@ type ReplicatedVolumeStatus struct {
 // +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
 // +kubebuilder:printcolumn:name="Degraded",type=string,JSONPath=`.status.conditions[?(@.type=="Degraded")].status`
 // +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="VM",type=string,JSONPath=`.status.virtualMachines[0]`
 // +kubebuilder:printcolumn:name="Epoch",type=integer,JSONPath=`.status.epoch`,priority=1
 // +kubebuilder:printcolumn:name="Volume ID",type=string,JSONPath=`.status.volumeID`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`

@@ -144,11 +144,11 @@ func diffLists(path string, before, after []any) []operation {
 	return operations
 }
 
-// identity is the node of a copy or a member, the type of a condition, and
-// otherwise the whole item.
+// identity is the grant of an attachment, the UID of a pod, the node of a copy or
+// a member, the type of a condition, and otherwise the whole item.
 func identity(item any) any {
 	if fields, ok := item.(map[string]any); ok {
-		for _, key := range []string{"node", "type"} {
+		for _, key := range []string{"grant", "uid", "node", "type"} {
 			if value, ok := fields[key]; ok {
 				return value
 			}

@@ -38,6 +38,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
       type: string
+    - jsonPath: .status.virtualMachines[0]
+      name: VM
+      type: string
     - jsonPath: .status.epoch
       name: Epoch
       priority: 1
@@ -75,6 +78,56 @@ spec:
           spec:
             description: ReplicatedVolumeSpec is what the user wants of a volume.
             properties:
+              claim:
+                default: {}
+                description: |-
+                  Claim describes the PersistentVolumeClaim of the same name that the
+                  controller binds to the volume. It cannot change. A volume that was
+                  provisioned for a claim ignores it.
+                properties:
+                  accessMode:
+                    description: |-
+                      AccessMode defaults to ReadWriteMany for Block, which live migration needs,
+                      and to ReadWriteOnce for Filesystem.
+                    enum:
+                    - ReadWriteOnce
+                    - ReadWriteOncePod
+                    - ReadWriteMany
+                    type: string
+                  fsType:
+                    description: FSType is ext4, the default, or xfs.
+                    enum:
+                    - ext4
+                    - xfs
+                    type: string
+                  volumeMode:
+                    default: Block
+                    description: VolumeMode is Block or Filesystem.
+                    enum:
+                    - Block
+                    - Filesystem
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: 'claim cannot change: retain the volume and adopt it with
+                    a new ReplicatedVolume'
+                  rule: self == oldSelf
+                - message: 'a file system can be mounted on one node only: use accessMode
+                    ReadWriteOnce, or volumeMode Block'
+                  rule: self.volumeMode == 'Block' || !has(self.accessMode) || self.accessMode
+                    != 'ReadWriteMany'
+                - message: 'fsType needs a file system: set volumeMode to Filesystem,
+                    or leave fsType out'
+                  rule: self.volumeMode == 'Filesystem' || !has(self.fsType)
+              followVM:
+                default: Primary
+                description: FollowVM says what moves to the node of the VM that uses
+                  the volume.
+                enum:
+                - None
+                - Primary
+                - Replica
+                type: string
               minReplicas:
                 default: 1
                 description: MinReplicas is the number of in-sync copies below which
@@ -163,9 +216,73 @@ spec:
               ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
               from the spec.
             properties:
+              attachments:
+                description: |-
+                  Attachments lists the pods' permissions to use the volume. One that is
+                  no longer listed is revoked, and no primary serves it again.
+                items:
+                  description: Attachment is the permission of some pods on one node
+                    to use a volume.
+                  properties:
+                    accessMode:
+                      description: AccessMode is what the pods asked for.
+                      enum:
+                      - ReadWriteOnce
+                      - ReadWriteOncePod
+                      - ReadWriteMany
+                      type: string
+                    grant:
+                      description: Grant is the revision at which the attachment was
+                        added.
+                      format: int64
+                      minimum: 1
+                      type: integer
+                    node:
+                      description: Node has the block device.
+                      type: string
+                    pods:
+                      description: Pods hold the attachment, until all of them are
+                        deleted or have finished.
+                      items:
+                        description: Holder is a pod that uses a volume.
+                        properties:
+                          name:
+                            description: Name is the pod's name.
+                            type: string
+                          namespace:
+                            description: Namespace is the pod's namespace.
+                            type: string
+                          uid:
+                            description: UID tells the pod from a later one of the
+                              same name.
+                            type: string
+                        required:
+                        - name
+                        - namespace
+                        - uid
+                        type: object
+                      type: array
+                      x-kubernetes-list-map-keys:
+                      - uid
+                      x-kubernetes-list-type: map
+                    releasing:
+                      description: |-
+                        Releasing is renewed by the node while it writes out what the pods left in
+                        its cache. It puts off a forced revocation.
+                      format: date-time
+                      type: string
+                  required:
+                  - accessMode
+                  - grant
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - grant
+                x-kubernetes-list-type: map
               conditions:
-                description: Conditions are Ready, Degraded, Placed, DiskFull and
-                  StatusLost.
+                description: Conditions are Ready, Degraded, Placed, Claimed, DiskFull
+                  and StatusLost.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -252,13 +369,17 @@ spec:
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
+              preferredPrimary:
+                description: PreferredPrimary names a node that takes over as primary
+                  whenever its copy is in sync.
+                type: string
               primary:
                 description: Primary is the node that orders the writes.
                 type: string
               promote:
                 description: |-
                   Promote names a node whose stale copy an administrator has ordered to
-                  become primary, with godwit promote. The next epoch clears it.
+                  become primary, with godwit promote. The next swap clears it.
                 type: string
               replicas:
                 description: Replicas lists the copies.
@@ -295,8 +416,9 @@ spec:
                 - node
                 x-kubernetes-list-type: map
               revision:
-                description: Revision rises with every change of epoch, primary or
-                  inSync.
+                description: |-
+                  Revision rises with every change of epoch, primary or inSync, and whenever
+                  an attachment is granted or revoked.
                 format: int64
                 minimum: 0
                 type: integer
@@ -309,6 +431,13 @@ spec:
                 format: int64
                 minimum: 0
                 type: integer
+              virtualMachines:
+                description: VirtualMachines names the VMs of this namespace that
+                  use the volume.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
               volumeID:
                 description: VolumeID names the data for life. It is the UID of the
                   object that first owned it.
@@ -318,6 +447,8 @@ spec:
         required:
         - spec
         type: object
+    selectableFields:
+    - jsonPath: .status.volumeID
     served: true
     storage: true
     subresources:

@@ -162,8 +162,9 @@ spec:
                 - node
                 x-kubernetes-list-type: map
               revision:
-                description: Revision rises with every change of epoch, primary or
-                  inSync.
+                description: |-
+                  Revision rises with every change of epoch, primary or inSync, and whenever
+                  an attachment is granted or revoked.
                 format: int64
                 minimum: 0
                 type: integer

@@ -12,7 +12,7 @@ import (
 func export(v *v1alpha1.ReplicatedVolume) string { return v.Namespace + "/" + v.Name }
 
 func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
-	membership, err := membershipOf(v.Status.Membership)
+	membership, err := membershipOf(&v.Status)
 	if err != nil {
 		return engine.Assignment{}, err
 	}
@@ -25,6 +25,7 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 		MinCopies:  int(v.Spec.MinReplicas),
 		Membership: membership,
 		Promote:    replication.Node(v.Status.Promote),
+		Prefer:     replication.Node(v.Status.PreferredPrimary),
 	}
 	for _, r := range v.Status.Replicas {
 		config.Placements = append(config.Placements, replication.Placement{Node: replication.Node(r.Node), Leaving: r.Leaving})
@@ -32,7 +33,7 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 	return engine.Assignment{ID: engine.VolumeID(v.Status.VolumeID), Export: export(v), Config: config}, nil
 }
 
-func membershipOf(stored v1alpha1.Membership) (replication.Membership, error) {
+func membershipOf(stored *v1alpha1.ReplicatedVolumeStatus) (replication.Membership, error) {
 	m := replication.Membership{Revision: uint64(stored.Revision), Epoch: replication.Epoch(stored.Epoch), Primary: replication.Node(stored.Primary)}
 	for _, member := range stored.InSync {
 		id, err := strconv.ParseUint(member.ID, 16, 64)
@@ -40,6 +41,9 @@ func membershipOf(stored v1alpha1.Membership) (replication.Membership, error) {
 			return replication.Membership{}, fmt.Errorf("the member on %s has the invalid ID %q", member.Node, member.ID)
 		}
 		m.InSync = append(m.InSync, replication.Member{ID: replication.ReplicaID(id), Node: replication.Node(member.Node)})
+	}
+	for _, attachment := range stored.Attachments {
+		m.Grants = append(m.Grants, replication.Grant(attachment.Grant))
 	}
 	return m, nil
 }

@@ -32,18 +32,17 @@ func (c *Cluster) Swap(ctx context.Context, id engine.VolumeID, next replication
 		case owns && admits(&v.Status, wanted):
 			swapped := v.DeepCopy()
 			swapped.Status.Membership = wanted
-			if wanted.Epoch > v.Status.Epoch {
-				swapped.Status.Promote = ""
-			}
+			// Any swap shows a live primary, so an order must not linger to fire later.
+			swapped.Status.Promote = ""
 			err := kubeapi.PatchStatus(ctx, c.api, v, swapped)
 			if err == nil {
-				return membershipOf(swapped.Status.Membership)
+				return membershipOf(&swapped.Status)
 			}
 			if !apierrors.IsConflict(err) {
 				return replication.Membership{}, fmt.Errorf("swap the membership of %s: %w", export(v), err)
 			}
 		case live && owns:
-			return membershipOf(v.Status.Membership)
+			return membershipOf(&v.Status)
 		case live:
 			return replication.Membership{}, fmt.Errorf("swap: %s is deleted or has lost its status", export(v))
 		}

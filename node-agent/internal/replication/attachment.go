@@ -124,7 +124,7 @@ func (a *Attachment) Configure(m Membership) {
 	if m.Epoch != a.handle.Epoch {
 		a.hangUp()
 	}
-	if m.Grants.revoked(a.grant) {
+	if m.revoked(a.grant) {
 		a.revoke()
 	}
 }

@@ -57,10 +57,10 @@ func (p *primary) fromClient(from Node, handle Handle, message Message) {
 
 // open ignores a grant that is newer than the status known here; the Open comes again.
 func (p *primary) open(from Node, m *Open) {
-	switch grants := p.config.Membership.Grants; {
-	case grants.revoked(m.Grant):
+	switch known := p.config.Membership; {
+	case known.revoked(m.Grant):
 		p.out.send(from, &Close{m.Handle, true})
-	case grants.allow(m.Grant):
+	case known.allows(m.Grant):
 		p.dropClients(func(c *client) bool { return c.handle.Attachment == m.Attachment })
 		p.clients = append(p.clients, &client{node: from, handle: m.Handle, grant: m.Grant})
 	}
@@ -69,7 +69,7 @@ func (p *primary) open(from Node, m *Open) {
 // fence cuts off the clients whose grants are revoked.
 func (p *primary) fence() {
 	p.dropClients(func(c *client) bool {
-		revoked := p.config.Membership.Grants.revoked(c.grant)
+		revoked := p.config.Membership.revoked(c.grant)
 		if revoked {
 			p.out.send(c.node, &Close{c.handle, true})
 		}

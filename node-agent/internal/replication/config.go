@@ -26,29 +26,22 @@ type Membership struct {
 	Epoch   Epoch
 	Primary Node
 	InSync  []Member
-	// Grants change under the same revision, so no primary can know less of them
-	// than the one before. A swap never proposes them, and returns those stored.
-	Grants Grants
+	// Grants lists the live grants. They change under the same revision, so no
+	// primary can know less of them than the one before. A swap never proposes
+	// them, and returns those stored.
+	Grants []Grant
 }
 
-// Grant numbers one permission to use a volume. A number is never given twice.
+// Grant is one permission to use a volume, named by the revision that gave it. A
+// primary that admits a grant has therefore seen every revocation made before it.
 type Grant uint64
 
 // Unrestricted is the grant of the node's NBD socket, which cannot be revoked.
 const Unrestricted Grant = 0
 
-// Grants lists the live grants. Every other, up to Last, is revoked. A primary
-// that admits a grant has therefore seen every revocation made before it.
-type Grants struct {
-	Last Grant
-	Live []Grant
-}
+func (m Membership) allows(g Grant) bool { return g == Unrestricted || slices.Contains(m.Grants, g) }
 
-func (g Grants) allow(grant Grant) bool {
-	return grant == Unrestricted || slices.Contains(g.Live, grant)
-}
-
-func (g Grants) revoked(grant Grant) bool { return grant <= g.Last && !g.allow(grant) }
+func (m Membership) revoked(g Grant) bool { return uint64(g) <= m.Revision && !m.allows(g) }
 
 // Has reports whether the copy is in the in-sync set.
 func (m Membership) Has(member Member) bool { return slices.Contains(m.InSync, member) }

@@ -117,9 +117,9 @@ func (c *campaign) issue(p *process, n int) {
 		p.guest = g.connect(p)
 	}
 	if p.guest == nil || p.guest.left {
-		p.guest = (&guest{grant: pick(c.rng, rep.Unrestricted, c.api.grant())}).connect(p)
+		p.guest = (&guest{grant: pick(c.rng, c.api.grant, func() rep.Grant { return rep.Unrestricted })()}).connect(p)
 	}
-	for ; n > 0 && p.guest.inFlight < 16; n-- {
+	for ; n > 0 && p.guest.reading < 8; n-- {
 		c.calls = append(c.calls, guestCall{p.guest.submitAny(), p.guest})
 	}
 }
@@ -128,7 +128,7 @@ func (c *campaign) review() {
 	c.calls = slices.DeleteFunc(c.calls, func(call guestCall) bool {
 		switch err := call.err; {
 		case err == nil, call.guest.left, c.filled && errors.Is(err, blockio.ErrNoSpace):
-		case errors.Is(err, rep.ErrRevoked) && !slices.Contains(c.api.config.Membership.Grants.Live, call.guest.grant):
+		case errors.Is(err, rep.ErrRevoked) && !slices.Contains(c.api.config.Membership.Grants, call.guest.grant):
 			call.guest.leave()
 		case c.lossy && errors.Is(err, rep.ErrWritesLost):
 			c.tell("the guest on %s is told of lost writes", call.guest.p.node)
@@ -297,7 +297,7 @@ func (c *campaign) converge() {
 		c.review()
 		return len(c.calls) == 0
 	})
-	g := c.machines[0].process.attach()
+	g := (&guest{grant: c.api.grant()}).connect(c.machines[0].process)
 	g.readAll()
 	g.write(0, block)
 	g.flush()

@@ -16,7 +16,7 @@ type apiServer struct {
 	config rep.Config
 	// cutOff says which machines cannot reach it.
 	cutOff []bool
-	// revokedAfter has, for each revoked grant, the last one given before that.
+	// revokedAfter has, for each revoked grant, the revision that revoked it.
 	revokedAfter map[rep.Grant]rep.Grant
 	// lossy is the percentage of swaps whose request or answer goes astray.
 	lossy int
@@ -120,18 +120,18 @@ func (a *apiServer) store(next rep.Membership) {
 func (a *apiServer) grant() rep.Grant {
 	m := &a.config.Membership
 	m.Revision++
-	m.Grants = rep.Grants{Last: m.Grants.Last + 1, Live: append(slices.Clone(m.Grants.Live), m.Grants.Last+1)}
+	m.Grants = append(slices.Clone(m.Grants), rep.Grant(m.Revision))
 	a.changed()
-	return m.Grants.Last
+	return rep.Grant(m.Revision)
 }
 
 func (a *apiServer) revoke(grant rep.Grant) {
 	a.w.tell("grant %d is revoked", grant)
 	m := &a.config.Membership
 	m.Revision++
-	m.Grants.Live = slices.DeleteFunc(slices.Clone(m.Grants.Live), func(g rep.Grant) bool { return g == grant })
+	m.Grants = slices.DeleteFunc(slices.Clone(m.Grants), func(g rep.Grant) bool { return g == grant })
 	if _, before := a.revokedAfter[grant]; !before {
-		a.revokedAfter[grant] = m.Grants.Last
+		a.revokedAfter[grant] = rep.Grant(m.Revision)
 	}
 	a.changed()
 }

@@ -22,12 +22,13 @@ var zones = []int64{0, 1<<30 - zoneBytes/2, initialSize - zoneBytes}
 
 // guest is one client of a node's attachment. The model checks every answer.
 type guest struct {
-	p         *process
-	client    *host.Client
-	grant     rep.Grant
-	left      bool
-	inFlight  int
-	unflushed []*change
+	p      *process
+	client *host.Client
+	grant  rep.Grant
+	left   bool
+	// Reads are counted apart, so that they go on while changes are held.
+	reading, changing int
+	unflushed         []*change
 }
 
 // call is a request's outcome.
@@ -40,7 +41,7 @@ func (p *process) attach() *guest { return (&guest{}).connect(p) }
 
 // connect also gives a guest that has outlived its agent to the next.
 func (g *guest) connect(p *process) *guest {
-	g.p, g.inFlight = p, 0
+	g.p, g.reading, g.changing = p, 0, 0
 	p.post(func() { g.client = p.host.Join(g.grant) })
 	return g
 }
@@ -65,11 +66,15 @@ func (g *guest) submit(op blockio.Op, offset, length int64, fua bool) *call {
 	// Once a later grant has been served, one revoked before it must get nothing more.
 	last, revoked := w.api.revokedAfter[g.grant]
 	begun, fenced := w.now, revoked && w.watchdog.servedGrant > last
+	count := &g.changing
+	if op == blockio.Read || op == blockio.Status {
+		count = &g.reading
+	}
 	r.Done = func(r *blockio.Request, err error) {
 		if result.done {
 			w.fail("a request was answered twice")
 		}
-		g.inFlight--
+		*count--
 		if result.done, result.err = true, err; err == nil {
 			if fenced {
 				w.fail("second writer: grant %d is served after grant %d", g.grant, w.watchdog.servedGrant)
@@ -78,7 +83,7 @@ func (g *guest) submit(op blockio.Op, offset, length int64, fua bool) *call {
 			g.succeeded(r, c, begun)
 		}
 	}
-	g.inFlight++
+	*count++
 	g.p.post(func() { g.p.host.Submit(g.client, r) })
 	return result
 }
@@ -122,6 +127,7 @@ func (g *guest) submitAny() *call {
 	offset := rng.Int64N(room/unit) * unit
 	length := min(pick[int64](rng, 1, 1, 1, 2, 3, 11)*unit, zoneBytes-offset)
 	switch n := rng.IntN(200); {
+	case g.changing >= 16:
 	case n < 80:
 		return g.submit(blockio.Write, zone+offset, length, n < 6)
 	case n < 90:
