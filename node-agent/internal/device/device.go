@@ -12,8 +12,12 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 )
 
-// ErrBusy says that something still has the device open.
-var ErrBusy = errors.New("the device is still open")
+var (
+	// ErrBusy says that something still has the device open.
+	ErrBusy = errors.New("the device is still open")
+	// ErrNotAttached says that a key has no device to resize.
+	ErrNotAttached = errors.New("the volume has no device on this node")
+)
 
 // Key names a device. A volume can have several on one node: a revoked one that
 // is still open, and its successor.

@@ -1,0 +1,94 @@
+// Package kernelnbd makes block devices with the kernel's nbd driver. It needs no
+// keeper: the driver holds I/O while its socket is dead, and takes a new one.
+//
+// A device has one connection and no command timeout. Only in that setting does a
+// request's timer leave a live socket alone, however long the volume holds the
+// request, and resend the request if the socket has since been replaced.
+package kernelnbd
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/mdlayher/netlink"
+
+	"github.com/godwit-storage/godwit/internal/nbdproto"
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
+)
+
+const (
+	// deadSeconds is how long I/O waits for a new socket: ten years.
+	deadSeconds = 10 * 365 * 24 * 60 * 60
+	// resendMilliseconds is the period of each request's timer, 30 s by default. It
+	// bounds the wait after a restart. The kernel logs a line whenever it fires.
+	resendMilliseconds = "2000"
+
+	serverFlags = nbdproto.FlagHasFlags | nbdproto.FlagSendFlush | nbdproto.FlagSendFUA |
+		nbdproto.FlagSendTrim | nbdproto.FlagSendWriteZeroes
+)
+
+var driver = frontend.Driver{Prefix: "nbd", LabelAttribute: "backend"}
+
+// FrontEnd implements frontend.FrontEnd.
+type FrontEnd struct{ Log *slog.Logger }
+
+// LeavesPartitionsAlone reports whether the module is loaded with max_part=0.
+// Otherwise the kernel reads the partition table of every device.
+func LeavesPartitionsAlone() bool {
+	value, err := os.ReadFile("/sys/module/nbd/parameters/max_part")
+	return err == nil && strings.TrimSpace(string(value)) == "0"
+}
+
+// Check implements frontend.FrontEnd. It makes the kernel load the module if it can.
+func (f FrontEnd) Check() error {
+	conn, _, err := dial()
+	if err != nil {
+		return err
+	}
+	if !LeavesPartitionsAlone() {
+		f.Log.Warn("the host will scan volumes for partitions; load the nbd module with max_part=0")
+	}
+	return conn.Close()
+}
+
+// Create implements frontend.FrontEnd.
+func (f FrontEnd) Create(_ context.Context, label string, sizeBytes int64) (frontend.Device, error) {
+	d := &device{log: f.Log, disk: frontend.Disk{Driver: driver, Label: label}}
+	var err error
+	d.first, err = offerSocket(func(fd int) (err error) {
+		d.disk.Index, err = connect(label, func(a *netlink.AttributeEncoder) {
+			a.Uint64(attrBlockSizeBytes, blockio.SectorSize)
+			a.Uint64(attrServerFlags, serverFlags)
+			a.Uint64(attrTimeout, 0)
+			a.Uint64(attrDeadConnTimeout, deadSeconds)
+			encodeSocket(a, fd)
+		})
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	f.Log.Debug("connected an nbd device", "label", label)
+	// The size comes last. Setting the timer waits for the requests in flight, and
+	// an empty device has none. Netlink could set it only with a command timeout.
+	if err = os.WriteFile(d.disk.Attribute("queue/io_timeout"), []byte(resendMilliseconds), 0); err != nil {
+		err = fmt.Errorf("shorten the resend timer: %w", err)
+	} else {
+		err = d.Grow(sizeBytes)
+	}
+	if err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// Disks implements frontend.FrontEnd.
+func (FrontEnd) Disks() (map[string]frontend.Disk, error) { return driver.Disks() }
+
+// Adopt implements frontend.FrontEnd.
+func (f FrontEnd) Adopt(disk frontend.Disk) frontend.Device { return &device{log: f.Log, disk: disk} }
