@@ -48,6 +48,9 @@ type Options struct {
 	Namespace string
 	// ReplaceAfter is how long a node may be away before its copies are replaced.
 	ReplaceAfter time.Duration
+	// Image is the godwit image that the pods which hold up a drain run. If it is
+	// empty, no drain is held up.
+	Image string
 	// MetricsAddress and ProbeAddress are HOST:PORT to listen on, or empty for off.
 	MetricsAddress, ProbeAddress string
 	// Log must not be nil.
