@@ -139,7 +139,7 @@ func (l *Log) settle(s *snapshot, w *pageWriter) {
 		}
 	}
 	if live > 0 {
-		l.files.account(w.file, 0, live)
+		l.files.addLive(w.file, live)
 	}
 	l.tailBytes -= s.tailBytes
 	l.checkpointBytes = w.manifestBytes

@@ -39,7 +39,8 @@ func parseFileName(name string) (kind fileKind, number uint32, ok bool) {
 type fileState struct {
 	number uint32
 	kind   fileKind
-	size   int64
+	// size is changed only by the file's one writer, which may read it without the lock.
+	size int64
 	// live counts exactly the bytes that the map, its trash included, leads to.
 	live int64
 }
@@ -126,11 +127,15 @@ func (s *fileSet) sorted() []*file {
 	return slices.SortedFunc(maps.Values(s.byNumber), func(a, b *file) int { return cmp.Compare(a.number, b.number) })
 }
 
-// account adds to a file's size and live bytes.
-func (s *fileSet) account(f *file, size, live int64) {
+func (s *fileSet) addSize(f *file, bytes int64) {
 	s.totals.add(f, -1)
-	f.size += size
-	f.live += live
+	f.size += bytes
+	s.totals.add(f, 1)
+}
+
+func (s *fileSet) addLive(f *file, bytes int64) {
+	s.totals.add(f, -1)
+	f.live += bytes
 	s.totals.add(f, 1)
 }
 
@@ -143,7 +148,7 @@ func (s *fileSet) free(number uint32, bytes int64) error {
 	if bytes > f.live {
 		return fmt.Errorf("bug: freeing %d bytes of file %d, which has %d live", bytes, number, f.live)
 	}
-	s.account(f, 0, -bytes)
+	s.addLive(f, -bytes)
 	return nil
 }
 

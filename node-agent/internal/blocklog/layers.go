@@ -72,7 +72,7 @@ func (m *blockMap) apply(records []Record, f *file, data place) error {
 			err = m.applyRepair(r, data)
 		case r.Count > 0:
 			if r.Kind == Data {
-				m.files.account(f, 0, int64(r.Count)*BlockSize)
+				m.files.addLive(f, int64(r.Count)*BlockSize)
 			}
 			top := m.top()
 			top.changed = min(top.changed+r.Count, Blocks)

@@ -157,7 +157,7 @@ func (l *Log) diskBytesLocked() int64 {
 
 // growLocked records that a file has grown, or shrunk.
 func (l *Log) growLocked(f *file, bytes int64) {
-	l.files.account(f, bytes, 0)
+	l.files.addSize(f, bytes)
 	l.pool.space.setUsed(l.tenant, l.diskBytesLocked())
 }
 

@@ -102,7 +102,7 @@ func (r *recovery) listFiles(m *manifest) error {
 				}
 				r.tail = append(r.tail, tailSegment{f, f.size})
 			}
-			l.files.account(f, max(0, e.Size-f.size), 0)
+			l.files.addSize(f, max(0, e.Size-f.size))
 		case f == nil && kind == segmentFile && number >= m.nextFile:
 			f = l.files.add(fileState{number: number, kind: kind, size: e.Size})
 			r.tail = append(r.tail, tailSegment{f, fileHeaderBytes})
@@ -305,6 +305,6 @@ func (r *recovery) truncate(f *file, size int64) error {
 	if err := open.Truncate(size); err != nil {
 		return err
 	}
-	r.log.files.account(f, size-f.size, 0)
+	r.log.files.addSize(f, size-f.size)
 	return open.Sync()
 }

@@ -222,7 +222,7 @@ func (m *blockMap) move(root *entry, b Block, to place) error {
 	}
 	from := e.file
 	e.place = to
-	m.files.account(f, 0, BlockSize)
+	m.files.addLive(f, BlockSize)
 	return m.files.free(from, BlockSize)
 }
 
