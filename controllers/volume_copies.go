@@ -66,6 +66,7 @@ func (r *volumeReconciler) arrange(ctx context.Context, before, v *v1alpha1.Repl
 	pause := r.failures.wait(v.UID, time.Now())
 	retiredFailed := pause <= 0 && volume.RetireFailed()
 	volume.Retire()
+	volume.WithdrawPromotion()
 	meta.RemoveStatusCondition(&v.Status.Conditions, v1alpha1.ConditionStatusLost)
 	setConditions(v, &v.Status.Conditions, volume.Describe()...)
 	if err := r.storeStatus(ctx, before, v); err != nil {

@@ -157,6 +157,10 @@ type Replica struct {
 	// Full means that the copy has no room for new data.
 	// +optional
 	Full bool `json:"full,omitempty"`
+	// Incomplete means that the copy holds no state that the volume ever had, so
+	// it cannot be promoted: it is new, or has had to drop its old state to catch up.
+	// +optional
+	Incomplete bool `json:"incomplete,omitempty"`
 }
 
 // ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt

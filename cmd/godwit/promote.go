@@ -54,6 +54,7 @@ whose status was lost. Without --accept-data-loss it only says what may be lost.
 	flags := cmd.Flags()
 	flags.StringVarP(&namespace, "namespace", "n", "", "the volume's `namespace` (default the kubeconfig's)")
 	flags.StringVar(&order.Node, "node", "", "the `node` whose copy becomes primary")
+	flags.BoolVar(&order.StatusOutdated, "status-outdated", false, "disregard the in-sync set, because the status was restored from a backup")
 	flags.BoolVar(&order.AcceptDataLoss, "accept-data-loss", false, "go ahead")
 	requireFlags(cmd, "node")
 	return cmd

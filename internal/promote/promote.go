@@ -22,8 +22,10 @@ var ErrNotAccepted = errors.New("nothing was changed: to go ahead, add --accept-
 
 // Order names the copy to promote.
 type Order struct {
-	Volume         client.ObjectKey
-	Node           string
+	Volume client.ObjectKey
+	Node   string
+	// StatusOutdated says that the status came from a backup, and is not to be believed.
+	StatusOutdated bool
 	AcceptDataLoss bool
 }
 
@@ -41,6 +43,8 @@ func Give(ctx context.Context, c client.Client, order Order) (loss string, err e
 			err = errors.New("the volume is being deleted")
 		case kubeapi.StatusLost(&v):
 			loss, err = restore(ctx, c, &v, order.Node)
+		case order.StatusOutdated && v.Status.VolumeID != "":
+			loss, err = supersede(ctx, c, &v, order.Node)
 		default:
 			loss, err = check(ctx, c, &v, order.Node)
 		}
@@ -81,11 +85,10 @@ func check(ctx context.Context, c client.Reader, v *v1alpha1.ReplicatedVolume, n
 		return "", fmt.Errorf("%s has no copy of the volume: pick a node that has an id in status.replicas", node)
 	case kubeapi.HealthyMember(&v.Status, *r):
 		return "", fmt.Errorf("the copy on %s holds every write: start its agent, and it takes over by itself", node)
-	case kubeapi.InSet(&v.Status, node):
-		return fmt.Sprintf("%s was wiped and its copy is new: the volume may come back EMPTY. "+
-			"Every other copy will be overwritten to match it, also those that return later.", node), nil
+	case r.Incomplete:
+		return "", fmt.Errorf("the copy on %s is new or half caught up, and holds no state that the volume ever had: pick another", node)
 	}
-	return fmt.Sprintf("Every write since the copy on %s was last in sync will be lost, flushed or not: all of them, if it never was. "+
+	return fmt.Sprintf("Every write since the copy on %s was last in sync will be lost, flushed or not. "+
 		"Every other copy will be overwritten to match it, also those that return later. "+
 		"Stop any VM that uses the volume first, and check its file systems afterwards.", node), nil
 }
@@ -96,19 +99,29 @@ func restore(ctx context.Context, c client.Reader, v *v1alpha1.ReplicatedVolume,
 	if err := checkUnclaimed(ctx, c, id, node); err != nil {
 		return "", err
 	}
+	v.Status.VolumeID, v.Status.Size = id, kubeapi.WantedSize(v)
+	return supersede(ctx, c, v, node)
+}
+
+// supersede starts a membership that is newer than any that an agent has seen.
+func supersede(ctx context.Context, c client.Reader, v *v1alpha1.ReplicatedVolume, node string) (loss string, err error) {
 	if err := c.Get(ctx, client.ObjectKey{Name: node}, &v1alpha1.StorageNode{}); err != nil {
 		return "", fmt.Errorf("pick a node that kubectl get storagenodes lists: %w", err)
 	}
-	// The old epoch and revision are unknown, but each took a write to the API
+	switch r := kubeapi.ReplicaOn(&v.Status, node); {
+	case r == nil:
+		v.Status.Replicas = append(v.Status.Replicas, v1alpha1.Replica{Node: node})
+	case r.Leaving:
+		return "", fmt.Errorf("the copy on %s is leaving and may be freed at any moment: pick another", node)
+	}
+	// The true epoch and revision are unknown, but each took a write to the API
 	// server, and they stay far below the number of seconds since 1970.
-	now := time.Now().Unix()
-	v.Status.VolumeID, v.Status.Size = id, kubeapi.WantedSize(v)
+	now := max(time.Now().Unix(), v.Status.Revision+1, v.Status.Epoch+1)
 	v.Status.Membership = v1alpha1.Membership{Revision: now, Epoch: now}
-	v.Status.Replicas = []v1alpha1.Replica{{Node: node}}
-	return fmt.Sprintf("The volume's status is lost, so nothing says whether %[1]s has the latest copy, or any. "+
-		"Writes that it lacks will be lost, and with no copy there the volume comes back EMPTY. "+
+	return fmt.Sprintf("Without a status to trust, nothing says whether %[1]s has the latest copy, or any. "+
+		"Writes that it lacks will be lost, and with no copy there the order has no effect. "+
 		"Other copies may be overwritten to match it. Look for the folder volumes/%[2]s in the data folder of %[1]s first, "+
-		"and make sure that this data belongs to the namespace %[3]s.", node, id, v.Namespace), nil
+		"and make sure that this data belongs to the namespace %[3]s.", node, v.Status.VolumeID, v.Namespace), nil
 }
 
 // checkUnclaimed refuses an annotation that was copied from another volume,

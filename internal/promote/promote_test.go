@@ -26,7 +26,7 @@ func readyNode(t *testing.T, server *apitest.Server) string {
 
 func requireRefusal(t *testing.T, server *apitest.Server, v *v1alpha1.ReplicatedVolume, node, why string) {
 	t.Helper()
-	_, err := Give(t.Context(), server, Order{client.ObjectKeyFromObject(v), node, true})
+	_, err := Give(t.Context(), server, Order{Volume: client.ObjectKeyFromObject(v), Node: node, AcceptDataLoss: true})
 	if server.Reload(t, v); err == nil || !strings.Contains(err.Error(), why) || v.Status.Promote != "" {
 		t.Errorf("promoting %s gave %v, want a refusal with %q", node, err, why)
 	}
@@ -59,17 +59,25 @@ func TestStaleCopy(t *testing.T) {
 		v.Status.Replicas = []v1alpha1.Replica{
 			{Node: member, ID: id}, {Node: "down", ID: id}, {Node: "stale", ID: other}, {Node: "pending"},
 			{Node: "leaving", ID: other, Leaving: true}, {Node: "failed", ID: other, Fault: "bad disk"},
+			{Node: "half", ID: other, Incomplete: true},
 		}
 	})
 	requireRefusal(t, server, v, "stale", "needs no promotion")
 
 	server.EditStatus(t, v, func() { v.Status.Replicas[0].ID = other })
-	for node, why := range map[string]string{"unknown": "no copy", "pending": "no copy", "leaving": "leaving", "failed": "bad disk", "down": "start its agent"} {
+	for node, why := range map[string]string{"unknown": "no copy", "pending": "no copy", "leaving": "leaving", "failed": "bad disk", "half": "half caught up", "down": "start its agent"} {
 		requireRefusal(t, server, v, node, why)
 	}
 	requirePromotion(t, server, v, "stale")
 	if v.Status.Revision != 1 {
 		t.Error("the order changed the membership")
+	}
+
+	// A status from a backup is superseded whatever it says, and keeps its copies.
+	server.EditStatus(t, v, func() { v.Status.VolumeID, v.Status.Replicas[0].ID = string(v.UID), id })
+	_, err := Give(t.Context(), server, Order{Volume: client.ObjectKeyFromObject(v), Node: member, StatusOutdated: true, AcceptDataLoss: true})
+	if server.Reload(t, v); err != nil || v.Status.Promote != member || v.Status.Epoch < 1e9 || len(v.Status.InSync) > 0 || len(v.Status.Replicas) != 7 {
+		t.Errorf("superseded: %v, status %+v", err, v.Status)
 	}
 }
 

@@ -397,6 +397,11 @@ spec:
                       description: ID is the replica ID that the node last reported.
                       pattern: ^[0-9a-f]{16}$
                       type: string
+                    incomplete:
+                      description: |-
+                        Incomplete means that the copy holds no state that the volume ever had, so
+                        it cannot be promoted: it is new, or has had to drop its old state to catch up.
+                      type: boolean
                     leaving:
                       description: Leaving marks a copy that is to be freed once it
                         is out of the in-sync set.

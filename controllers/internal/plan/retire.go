@@ -78,3 +78,11 @@ func falseFirst(a, b bool) int {
 	}
 	return 1
 }
+
+// WithdrawPromotion cancels an order that the return of a member has made
+// needless. Left standing, it could promote the stale copy in a later outage.
+func (v Volume) WithdrawPromotion() {
+	if v.hasPrimary() {
+		v.Status.Promote = ""
+	}
+}

@@ -25,6 +25,8 @@ type Report struct {
 	Fault string
 	// Full means that the copy has no room for new data.
 	Full bool
+	// Incomplete means that the copy holds no state that the volume ever had.
+	Incomplete bool
 }
 
 // Usage describes the node's pool, in bytes.

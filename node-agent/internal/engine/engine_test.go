@@ -51,7 +51,7 @@ func newCluster(t testing.TB) *cluster {
 	authority, addresses := linktest.NewAuthority(), map[string]string{}
 	for _, name := range []string{"a", "b", "c"} {
 		e, err := New(Options{
-			Node: name, DataDir: t.TempDir(), Capacity: 1 << 30,
+			Node: name, DataDir: t.TempDir(), Capacity: 128 << 20,
 			Credentials: authority.Credentials(name), Cluster: c, Log: slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})),
 		})
 		must(t, err)
@@ -218,5 +218,23 @@ func TestDataFolderHasOneAgent(t *testing.T) {
 	a := newCluster(t).nodes["a"]
 	if _, err := New(a.options); err == nil || !strings.Contains(err.Error(), "another agent") {
 		t.Fatalf("got %v", err)
+	}
+}
+
+func TestIdleVolumeMakesRoomForItsNeighbour(t *testing.T) {
+	c := newCluster(t)
+	c.create(first)
+	c.create(second)
+	idle, busy, mebibyte := c.open("a", first), c.open("a", second), bytes.Repeat(sample, 128)
+	for i := range int64(43) {
+		must(t, write(idle, i%40<<20, mebibyte))
+	}
+	time.Sleep(3 * time.Second) // until it has tidied all that it would for its own sake
+	var err error
+	for i := int64(0); err == nil; i++ {
+		err = write(busy, i<<20, mebibyte)
+	}
+	if !errors.Is(err, blockio.ErrNoSpace) {
+		t.Fatalf("filling the pool ended with %v", err)
 	}
 }

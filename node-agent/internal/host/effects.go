@@ -1,10 +1,12 @@
 package host
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -154,7 +156,10 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 			}
 			return err
 		}, func(err error) {
-			j.Err = err
+			// With no other copy to take over, a damaged map page costs only its own blocks.
+			if j.Err = err; errors.Is(err, blocklog.ErrCorrupt) && !errors.Is(err, blocklog.ErrFailed) && len(h.config.Membership.InSync) == 1 {
+				err = nil
+			}
 			h.finish(c, j, err)
 		})
 	case *rep.Lend:

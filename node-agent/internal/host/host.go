@@ -44,9 +44,10 @@ const (
 
 // Report is the state of the node's copy. The zero value means that there is none.
 type Report struct {
-	Replica rep.ReplicaID
-	Fault   string
-	Full    bool
+	Replica    rep.ReplicaID
+	Fault      string
+	Full       bool
+	Incomplete bool
 }
 
 // Options describe a Host.

@@ -16,6 +16,8 @@ const (
 	idleAfter = 2 * time.Second
 	// pressurePoll is how often a copy that is short of room looks again.
 	pressurePoll = 100 * time.Millisecond
+	// idlePoll is how often any copy does: a neighbour may be waiting for its garbage.
+	idlePoll = time.Second
 )
 
 // openCopy is the node's copy while it is in service.
@@ -102,6 +104,9 @@ func (h *Host) open() {
 		store, err = h.Home.Open(h.Name, distrusted)
 		if errors.Is(err, blocklog.ErrNotExist) && create {
 			store, err = h.Home.Create(h.Name, id)
+		} else if errors.Is(err, blocklog.ErrFailed) {
+			// Recovery syncs the tail. The next try could succeed with the tail gone.
+			_ = h.Home.Distrust(h.Name)
 		}
 		return err
 	}, func(err error) { h.opened(store, err) })
@@ -116,7 +121,7 @@ func (h *Host) opened(store *replica.Store, err error) {
 		if h.report.Fault != err.Error() {
 			h.Log.Error("cannot open the copy", "error", err)
 		}
-		h.reopenAt = h.out.Now + reopenAfter
+		h.distrusted, h.reopenAt = h.distrusted || errors.Is(err, blocklog.ErrFailed), h.out.Now+reopenAfter
 		h.tell(Report{Replica: h.report.Replica, Fault: err.Error()})
 		return
 	}
@@ -186,7 +191,9 @@ func (h *Host) tend() {
 	log := c.store.Log()
 	pressure := log.Pressure()
 	c.SetPressure(pressure)
-	h.tell(Report{Replica: c.store.State().ID, Full: pressure.Full})
+	state := c.store.State()
+	h.tell(Report{Replica: state.ID, Full: pressure.Full, Incomplete: state.Incomplete || state.Head.Seq == 0})
+	h.out.Due(h.out.Now + idlePoll)
 	if pressure != (blocklog.Pressure{}) {
 		h.out.Due(h.out.Now + pressurePoll)
 	}

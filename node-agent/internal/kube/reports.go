@@ -36,7 +36,7 @@ func (c *Cluster) storeReport(ctx context.Context, id engine.VolumeID) error {
 	if entry == nil {
 		return nil
 	}
-	entry.ID, entry.Fault, entry.Full = formatID(report.Replica), report.Fault, report.Full
+	entry.ID, entry.Fault, entry.Full, entry.Incomplete = formatID(report.Replica), report.Fault, report.Full, report.Incomplete
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	return client.IgnoreNotFound(kubeapi.PatchStatus(ctx, c.api, before, v))

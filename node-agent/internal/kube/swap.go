@@ -62,5 +62,8 @@ func admits(status *v1alpha1.ReplicatedVolumeStatus, next v1alpha1.Membership) b
 		r := kubeapi.ReplicaOn(status, member.Node)
 		return (r == nil || r.Leaving) && !slices.Contains(status.InSync, member)
 	}
-	return status.Revision == next.Revision-1 && !slices.ContainsFunc(next.InSync, unwelcome)
+	// A copy outside the set takes over only while the order to do so stands.
+	entitled := status.Epoch == 0 || status.Promote == next.Primary ||
+		slices.ContainsFunc(next.InSync, func(m v1alpha1.Member) bool { return m.Node == next.Primary && slices.Contains(status.InSync, m) })
+	return status.Revision == next.Revision-1 && entitled && !slices.ContainsFunc(next.InSync, unwelcome)
 }

@@ -63,6 +63,9 @@ func TestSwapRules(t *testing.T) {
 	a.requireSwap(v, stored, stored)
 	a.requireSwap(v, membership(1, 1, "b"), stored)
 	a.requireSwap(v, membership(3, 1, "a"), stored)
+	stranger := membership(2, 2, "a")
+	stranger.InSync[0].ID++
+	a.requireSwap(v, stranger, stored)
 
 	server.EditStatus(t, v, func() { v.Status.Promote, kubeapi.ReplicaOn(&v.Status, "b").Leaving = "a", true })
 	stored = membership(2, 1, "b", "a")

@@ -142,8 +142,12 @@ func (s *Store) Lead(epoch rep.Epoch) error {
 
 // Fatal reports whether an error from a job leaves the copy unfit for service.
 func Fatal(err error) bool {
+	if err == nil {
+		return false
+	}
 	var bad *blocklog.CorruptError
 	var unfetched *blocklog.UnfetchedError
-	return err != nil && !errors.Is(err, blocklog.ErrNoSpace) && !errors.Is(err, blocklog.ErrMismatch) &&
-		!errors.Is(err, ErrOutOfStep) && !errors.As(err, &bad) && !errors.As(err, &unfetched)
+	harmless := errors.Is(err, blocklog.ErrNoSpace) || errors.Is(err, blocklog.ErrMismatch) ||
+		errors.Is(err, ErrOutOfStep) || errors.As(err, &bad) || errors.As(err, &unfetched)
+	return !harmless || errors.Is(err, blocklog.ErrFailed)
 }

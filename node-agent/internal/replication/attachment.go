@@ -32,9 +32,9 @@ type Attachment struct {
 	lastClient Client
 	clients    int
 	// Clients up to failed were open at the last Fail, and get only its error.
-	failed  Client
-	failure error
-	revoked bool
+	failed          Client
+	failure         error
+	revoked, untold bool
 
 	// target is the node of the present handle, or empty if there is none.
 	target Node
@@ -186,9 +186,11 @@ func (a *Attachment) abandon(err error, match func(*operation) bool) {
 	}
 }
 
-// lose tells the present clients that completed changes are gone. Later clients start afresh.
+// lose fails the present clients, because completed changes are gone. Until one
+// of them has been told, every new handle and every later run finds the loss again.
 func (a *Attachment) lose() {
-	a.completed, a.durable = 0, 0
+	a.hangUp()
+	a.untold = true
 	a.Fail(ErrWritesLost)
 }
 
@@ -221,6 +223,9 @@ func (a *Attachment) finish(o *operation, err error) {
 	if o.caller != nil {
 		a.out.Completions = append(a.out.Completions, Completion{o.caller, err})
 		o.caller = nil
+		if a.untold && errors.Is(err, ErrWritesLost) {
+			a.untold, a.completed, a.inherited, a.durable = false, 0, 0, 0
+		}
 	}
 }
 
@@ -273,7 +278,6 @@ func (a *Attachment) replied(m *Reply) {
 	a.changeBytes -= o.cost()
 	switch replay := o.Completed != 0; {
 	case replay && err != nil:
-		a.hangUp()
 		a.lose()
 	case replay:
 		a.replaying--

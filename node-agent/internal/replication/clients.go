@@ -50,7 +50,7 @@ func (p *primary) fromClient(from Node, handle Handle, message Message) {
 		case m.Op == blockio.Flush:
 			p.unsynced = append(p.unsynced, waiter{c, m.ID, p.state.Applied(handle.Attachment), p.head()})
 		default:
-			p.queries = append(p.queries, &Query{Request: *m, client: c})
+			p.queries = append(p.queries, &Query{Request: *m, client: c, arrived: p.out.Now})
 		}
 	}
 }

@@ -70,7 +70,7 @@ func (r *Replica) seek() {
 		return
 	}
 	founding := m.Epoch == 0 && r.config.Staying(r.node)
-	ordered := r.config.Promote == r.node
+	ordered := r.config.Promote == r.node && r.state.Head.Seq > 0 // an empty copy would erase the others
 	if !member && !founding && !ordered {
 		return
 	}

@@ -116,7 +116,8 @@ func (p *primary) watch(f *follower) {
 	switch {
 	case !awaited && f.backlogBytes > p.limits.Backlog:
 		timeout = joinerStall
-	case len(f.backlog) > 0, awaited && (!f.level() || f.synced < f.syncAsked):
+	case len(f.backlog) > 0, awaited && (!f.level() || f.synced < f.syncAsked || f.pressure.Wait):
+	case slices.ContainsFunc(p.repairs, func(r *repair) bool { return r.awaits(f) }):
 	default:
 		f.heardAt = Never
 		p.resumeSweep(f)
@@ -160,6 +161,7 @@ func (p *primary) fromFollower(f *follower, message Message) {
 		f.heardAt = p.out.Now
 		p.out.start(&Sweep{Range: m.Range, Streamed: f.streamed, Urgent: p.awaited(f) == f.replica, stream: f.stream})
 	case *HaveBlock:
+		f.heardAt = p.out.Now
 		p.borrowed(f, m)
 	}
 }

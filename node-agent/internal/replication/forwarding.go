@@ -15,7 +15,9 @@ func (a *Attachment) Tick() {
 		return
 	}
 	if !a.open {
-		a.dial()
+		if len(a.changes)+len(a.queries) > 0 {
+			a.dial()
+		}
 		return
 	}
 	if a.Unsynced() != 0 && !a.flushing &&
@@ -66,6 +68,7 @@ func (a *Attachment) hangUp() {
 func (a *Attachment) opened(applied uint64) {
 	if applied < max(a.durable, a.inherited) {
 		a.lose() // what is missing is no longer here to be replayed
+		return
 	}
 	a.open, a.applied = true, applied
 	for _, o := range a.changes {

@@ -153,8 +153,9 @@ type Query struct {
 	Extents []blockio.Extent
 	Newest  Seq
 
-	client *client
-	repair *repair
+	client  *client
+	arrived Time
+	repair  *repair
 }
 
 // Sweep reads the part of a catch-up that starts a Range. It leaves out blocks

@@ -44,12 +44,16 @@ func (r *Replica) led(j *Lead) {
 	r.primary = &primary{Replica: r, epoch: j.Epoch, ledAt: r.sync()}
 }
 
-// stepDown ends the reign. No read is answered afterwards, so the lease can be surrendered.
+// stepDown ends the reign. No read is answered afterwards, so the lease can be
+// surrendered; but not before the last primary's has run out, which a joiner
+// knows nothing of.
 func (r *Replica) stepDown(heir Node) {
 	p := r.primary
 	for _, f := range p.followers {
-		if f.stream.Number != 0 {
+		if p.serving && f.stream.Number != 0 {
 			r.out.send(f.node, &Resign{f.stream, f.node == heir})
+		} else {
+			p.hangUp(f)
 		}
 	}
 	for _, c := range p.clients {

@@ -8,10 +8,10 @@ import (
 )
 
 // tendQueries starts reads under the lease, and answers those whose data the
-// whole set holds. The lease is checked after a request has arrived, so no
-// successor had completed a write by then, however late the read runs.
+// whole set holds. The lease must cover a moment after the request arrived: no
+// successor had completed a write by then, however late the read runs. So a
+// heartbeat that was stuck behind data still lets the reads before it go.
 func (p *primary) tendQueries(leaseEnds Time) {
-	leased := p.out.Now < leaseEnds
 	p.queries = slices.DeleteFunc(p.queries, func(q *Query) bool {
 		switch {
 		case q.client.closed:
@@ -19,7 +19,7 @@ func (p *primary) tendQueries(leaseEnds Time) {
 			return false
 		case q.repair != nil && !q.repair.mended:
 			p.reply(q.client, Reply{ID: q.Request.ID, Outcome: Unreadable})
-		case !leased:
+		case q.arrived >= leaseEnds:
 			p.out.Due(p.out.Now + leasePoll)
 			return false
 		default:

@@ -86,6 +86,16 @@ func (p *primary) joins(f *follower) bool {
 		return false
 	}
 	if f.admittedAt == 0 {
+		if f.pressure.Full && !p.pressure.Full && len(p.config.Membership.InSync) >= p.config.MinCopies {
+			// As a member it would make a working volume refuse writes.
+			p.hangUp(f)
+			f.helloAt = p.out.Now + fullRetry
+			p.out.Due(f.helloAt)
+			return false
+		}
+		if f.pressure.Wait {
+			return false
+		}
 		f.admittedAt = p.head()
 		p.askSync(f)
 	}

@@ -40,6 +40,8 @@ const (
 	// joinerStall is the longest that a silent joiner holds up the guest.
 	joinerStall = 100 * time.Millisecond
 
+	// fullRetry is how long a copy with a full pool stays out.
+	fullRetry = 5 * time.Second
 	// handOverRetry spaces the tries at an heir that cannot reach the API server.
 	handOverRetry = 30 * time.Second
 

@@ -82,6 +82,9 @@ func (p *primary) ready(c *client, pressure blocklog.Pressure) (n int, bytes int
 		if p.objection(r, pressure) != Done {
 			break
 		}
+		if r.Completed != 0 && !p.out.Due(p.writeAt) {
+			break
+		}
 		if r.Op == blockio.Write {
 			if pressure.Wait || !p.out.Due(p.writeAt) {
 				break
@@ -102,7 +105,8 @@ func (p *primary) written(j *Write) {
 		if c != nil {
 			p.accept(c, j.Applied)
 		}
-	case c == nil:
+	case c == nil, c.changes[0].Completed != 0 && errors.Is(j.Err, blocklog.ErrNoSpace):
+		// Growth and replays cannot be refused, so they wait for room.
 		p.writeAt = p.out.Now + backOff
 	case errors.As(j.Err, &bad):
 		c.repair = p.startRepair(*bad)

@@ -43,9 +43,9 @@ type campaign struct {
 	over bool
 	// pace is the longest pause between a guest's requests.
 	pace time.Duration
-	// Guests may see these two errors only once their cause has been injected.
-	filled, lossy bool
-	calls         []guestCall
+	// filled means that a disk has been full, and guests may have seen that.
+	filled bool
+	calls  []guestCall
 }
 
 type guestCall struct {
@@ -61,6 +61,8 @@ func randomSettings(rng *rand.Rand) settings {
 	s.partBytes = pick(rng, block, 4*block, 256*block)
 	s.log = blocklog.Options{SegmentBytes: pick[int64](rng, 64<<10, 256<<10, 4<<20), TailBytes: pick[int64](rng, 128<<10, 1<<20)}
 	s.pool.CacheBytes = pick[int64](rng, 64<<10, 4<<20)
+	// A pool this small is under pressure most of the time.
+	s.pool.Capacity = pick[int64](rng, 0, 0, 0, 3<<20)
 	if rng.IntN(2) == 0 {
 		s.limits = rep.Limits{Batch: 16 << 10, Window: 32 << 10, Unflushed: 128 << 10, Backlog: 64 << 10, Resume: 16 << 10, Overdraft: 32 << 10}
 	}
@@ -71,9 +73,11 @@ func runCampaign(t *testing.T, seed uint64) *world {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	c := &campaign{world: newWorld(t, rng, randomSettings(rng)), pace: pick(rng, 60*ms, 200*ms)}
 	c.tell("%+v", c.settings)
+	c.filled = c.pool.Capacity > 0
 	c.api.controller, c.api.lossy = true, pick(rng, 0, 10, 40)
-	for _, m := range c.machines {
-		if m.index == 0 || c.chance(60) {
+	crowd := pick(rng, 0, 60, 60, 100)
+	for _, m := range slices.Backward(c.machines) {
+		if m.index == c.nodes-1 || c.chance(crowd) {
 			c.work(m)
 		}
 	}
@@ -130,7 +134,7 @@ func (c *campaign) review() {
 		case err == nil, call.guest.left, c.filled && errors.Is(err, blockio.ErrNoSpace):
 		case errors.Is(err, rep.ErrRevoked) && !slices.Contains(c.api.config.Membership.Grants, call.guest.grant):
 			call.guest.leave()
-		case c.lossy && errors.Is(err, rep.ErrWritesLost):
+		case errors.Is(err, rep.ErrWritesLost) && c.model.exposed && (c.model.shared || c.model.writer != call.guest.p):
 			c.tell("the guest on %s is told of lost writes", call.guest.p.node)
 			call.guest.leave()
 		default:
@@ -164,10 +168,7 @@ func running(fault func(*process)) func(*machine) {
 }
 
 func (c *campaign) faults() []func(*machine) {
-	cutPower := func(m *machine) {
-		c.lossy = true
-		c.crash(m, m.cutPower)
-	}
+	cutPower := func(m *machine) { c.crash(m, m.cutPower) }
 	return []func(*machine){
 		func(m *machine) { c.crash(m, m.kill) },
 		cutPower,
@@ -224,6 +225,15 @@ func (c *campaign) faults() []func(*machine) {
 			c.tell("%s is stuck until %v", p.node, p.stuckUntil)
 		}),
 		func(*machine) { c.forAWhile(c.api.outage) },
+		func(*machine) {
+			lag := c.upTo(600 * ms)
+			c.forAWhile(func(on bool) {
+				if c.lag = 0; on {
+					c.lag = lag
+				}
+				c.tell("links lag by %v", c.lag)
+			})
+		},
 		func(m *machine) {
 			c.filled = true
 			c.forAWhile(func(on bool) {
@@ -234,7 +244,6 @@ func (c *campaign) faults() []func(*machine) {
 			})
 		},
 		running(func(p *process) {
-			c.lossy = true
 			c.forAWhile(func(on bool) {
 				if p.alive() {
 					p.failSyncs(on)

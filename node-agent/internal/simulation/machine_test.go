@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -29,6 +30,8 @@ type machine struct {
 	// lostAt is the last time that the disk may have lost unsynced data.
 	lostAt       time.Duration
 	failingSyncs bool
+	// foldersSync spares folders when syncs fail.
+	foldersSync bool
 	// replica is the last ID that the agent reported for a copy that still exists.
 	replica rep.ReplicaID
 }
@@ -40,8 +43,21 @@ func newMachine(w *world, index int) *machine {
 func (m *machine) home() (*replica.Home, error) {
 	home := &replica.Home{FS: m.disk, Dir: "/pool", Log: m.w.log, Boot: fmt.Sprint("boot ", m.boots), PartBytes: m.w.partBytes}
 	var err error
-	home.Pool, err = blocklog.NewPool(m.disk, home.Dir, m.w.pool)
+	home.Pool, err = blocklog.NewPool(machineFS{m.disk, m}, home.Dir, m.w.pool)
 	return home, err
+}
+
+type machineFS struct {
+	*memdisk.Disk
+	m *machine
+}
+
+func (fs machineFS) SyncDir(path string) error {
+	if fs.m.foldersSync {
+		fs.FailSyncs(false)
+		defer fs.FailSyncs(fs.m.failingSyncs)
+	}
+	return fs.Disk.SyncDir(path)
 }
 
 func (m *machine) start() {
@@ -50,6 +66,10 @@ func (m *machine) start() {
 	}
 	w := m.w
 	home, err := m.home()
+	if errors.Is(err, blocklog.ErrNoSpace) {
+		w.after(time.Second, m.start) // a new disk that is too full even for the pool's folder
+		return
+	}
 	if err != nil {
 		w.fail("%s cannot start: %v", m.node, err)
 	}

@@ -37,7 +37,9 @@ type model struct {
 	w       *world
 	changes []*change
 	sectors map[int64][]*change
-	reads   int
+	// shared means that changes came from two guests, or two runs of an agent.
+	shared, exposed bool
+	writer          *process
 }
 
 func newModel(w *world) *model { return &model{w: w, sectors: map[int64][]*change{}} }
@@ -55,7 +57,8 @@ func fillSector(p []byte, address int64, version uint64) {
 
 func (m *model) begin(g *guest, r *blockio.Request) *change {
 	c := &change{guest: g, begun: m.w.now, done: rep.Never, seen: rep.Never}
-	m.changes = append(m.changes, c)
+	m.shared = m.shared || len(m.changes) > 0 && (m.changes[0].guest != g || m.writer != g.p)
+	m.changes, m.writer = append(m.changes, c), g.p
 	if r.Op == blockio.Write {
 		c.version = uint64(len(m.changes))
 	}
@@ -83,7 +86,7 @@ func (m *model) flushed(g *guest, begun time.Duration) {
 func (m *model) expose(before time.Duration) {
 	for _, c := range m.changes {
 		if c.begun <= before && !c.flushed {
-			c.exposed, c.seen = true, rep.Never
+			c.exposed, c.seen, m.exposed = true, rep.Never, true
 		}
 	}
 }
@@ -99,7 +102,6 @@ func newest(changes []*change, g *guest, at time.Duration) *change {
 }
 
 func (m *model) check(g *guest, begun time.Duration, offset int64, data []byte) {
-	m.reads++
 	var want [sector]byte
 	for at := offset; len(data) > 0; at, data = at+sector, data[sector:] {
 		version := binary.LittleEndian.Uint64(data)

@@ -21,7 +21,7 @@ type end struct {
 	far    *end
 	closed bool
 	// incoming is on its way to this end.
-	incoming []func()
+	incoming []appointment
 	pumping  bool
 	heardAt  time.Duration
 	renewed  rep.Time
@@ -105,7 +105,7 @@ func (e *end) send(arrive func()) {
 		return
 	}
 	far := e.far
-	if far.incoming = append(far.incoming, arrive); !far.pumping {
+	if far.incoming = append(far.incoming, appointment{at: e.p.w.now + e.p.w.lag, run: arrive}); !far.pumping {
 		far.pumping = true
 		far.p.later(e.p.w.delay(), far.pump)
 	}
@@ -114,8 +114,8 @@ func (e *end) send(arrive func()) {
 func (e *end) pump() {
 	w := e.p.w
 	if w.reaches(e.far.p, e.p) {
-		for n := 1 + w.rng.IntN(2*len(e.incoming)); n > 0 && len(e.incoming) > 0 && !e.closed; n-- {
-			arrive := e.incoming[0]
+		for n := 1 + w.rng.IntN(2*len(e.incoming)); n > 0 && len(e.incoming) > 0 && e.incoming[0].at <= w.now && !e.closed; n-- {
+			arrive := e.incoming[0].run
 			e.incoming = e.incoming[1:]
 			arrive()
 		}
@@ -124,7 +124,7 @@ func (e *end) pump() {
 	case e.closed || len(e.incoming) == 0:
 		e.pumping = false
 	case w.reaches(e.far.p, e.p):
-		e.p.later(w.delay(), e.pump)
+		e.p.later(max(w.delay(), e.incoming[0].at-w.now), e.pump)
 	default:
 		e.p.later(50*ms, e.pump)
 	}

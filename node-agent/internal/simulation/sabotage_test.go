@@ -17,7 +17,7 @@ var plantedBugs = []struct{ name, file, correct, broken string }{
 	{"successor does not wait for the lease", "replication/primary.go",
 		"p.serving || p.out.Due(p.promiseEnds)", "true"},
 	{"primary reads without a lease", "replication/queries.go",
-		"p.out.Now < leaseEnds", "p.out.Now >= 0"},
+		"q.arrived >= leaseEnds", "q.arrived < 0"},
 	{"primary stops waiting for a backup before it is dropped", "replication/primary.go",
 		"if id == 0 {", "if id == 0 || !f.streaming {"},
 	{"copy outside the set stands for election", "replication/election.go",

@@ -418,6 +418,12 @@ func TestGuestThatOutlivesItsAgentIsToldOfLostWrites(t *testing.T) {
 		g.loseAWrite(n[0])
 		n[0].start()
 		restart()
+		// A client that only looks in does not use up the news.
+		g.leave()
+		probe := n[2].process.attach()
+		w.run(3 * time.Second)
+		probe.leave()
+		g = n[2].process.attach()
 		w.wait(g.submit(blockio.Read, 0, block, false), rep.ErrWritesLost)
 	})
 }
@@ -458,5 +464,113 @@ func TestPrimaryMovesToThePreferredNode(t *testing.T) {
 		if w.api.config.Membership.Revision != 4 {
 			w.fail("a hand-over changed the set")
 		}
+	})
+}
+
+func TestReadsGoOnWhenHeartbeatsAreSlowerThanTheLease(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, g *guest, _ []*machine) {
+		w.lag = 450 * ms
+		w.run(3 * time.Second)
+		g.readAll()
+	})
+}
+
+func TestSyncThatFailsInRecoveryMakesTheCopySuspect(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, g *guest, n []*machine) {
+		g.write(0, zoneBytes)
+		for _, m := range n {
+			m.kill()
+		}
+		n[0].foldersSync = true
+		n[0].failSyncs(true)
+		n[0].start()
+		w.run(time.Second)
+		n[0].failSyncs(false)
+		w.api.cutOff[1] = true
+		n[1].start()
+		w.run(20 * time.Second)
+		w.api.cutOff[1] = false
+		n[1].process.attach().readAll()
+		w.requirePrimary(n[1])
+	})
+}
+
+func TestNewPrimaryCannotSurrenderTheLeaseOfTheLast(t *testing.T) {
+	story(t, plain(4, 3), func(w *world, _ *guest, n []*machine) {
+		old := n[0].process.attach()
+		old.readAll()
+		w.blocked[0][2], w.blocked[2][0], w.api.cutOff[2] = true, true, true
+		w.awaitSet(2)
+		w.api.cutOff[2] = false
+		w.run(3 * time.Second)
+
+		link := n[0].process.endTo("n1")
+		renewed := link.renewed
+		w.await("a fresh lease", func() bool { return link.renewed != renewed })
+		w.isolate(n[0], true)
+		w.api.cutOff[0] = true
+		n[1].process.endTo("n0").close(false)
+		w.await("n2 to join n1", func() bool {
+			m := w.api.config.Membership
+			return m.Epoch == 2 && len(m.InSync) == 2
+		})
+		w.run(15 * ms)
+		n[1].process.post(n[1].process.host.Stop)
+		n[2].process.attach().write(0, block)
+		w.requireHeld(old.submit(blockio.Read, 0, block, false))
+	})
+}
+
+func TestRepairMovesOnFromABackupThatHangs(t *testing.T) {
+	story(t, plain(4, 3), func(w *world, g *guest, n []*machine) {
+		w.run(3 * time.Second)
+		n[0].corrupt(0)
+		n[1].process.stuckUntil = w.now + time.Hour
+		g.readAll()
+	})
+}
+
+func TestCopyWithAFullPoolStaysOutOfAWorkingSet(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, g *guest, n []*machine) {
+		n[1].kill()
+		g.write(0, block)
+		n[1].disk.SetCapacity(n[1].disk.Used() + w.pool.Reserve/4)
+		n[1].start()
+		w.run(20 * time.Second)
+		g.write(0, block)
+		n[1].disk.SetCapacity(1 << 40)
+		w.requireEqualCopies()
+	})
+}
+
+func TestCatchUpFitsAPoolWithRoomForOneState(t *testing.T) {
+	s := plain(3, 2)
+	s.partBytes, s.pool.Capacity, s.pool.Reserve = block, 1<<20, 1<<20-2*zoneBytes-zoneBytes*2/3
+	s.log.SegmentBytes, s.limits.Overdraft = 4*block, 4*block
+	story(t, s, func(w *world, g *guest, n []*machine) {
+		g.write(zones[1], zoneBytes)
+		n[1].kill()
+		for _, zone := range zones[:2] {
+			w.wait(g.submit(blockio.Zero, zone, zoneBytes, true), nil)
+			w.run(5 * time.Second)
+			g.write(zone, zoneBytes)
+		}
+		n[1].start()
+		w.await("the old state to be given up", func() bool { return n[1].process.report.Incomplete })
+		w.requireEqualCopies()
+	})
+}
+
+func TestEmptyCopyIsNeverPromoted(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, g *guest, n []*machine) {
+		n[0].kill()
+		n[1].wipe()
+		n[1].start()
+		w.api.config.Promote = "n1"
+		w.api.changed()
+		read := g.submit(blockio.Read, 0, zoneBytes, false)
+		w.requireHeld(read)
+		n[0].start()
+		w.wait(read, nil)
 	})
 }

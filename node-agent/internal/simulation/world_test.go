@@ -47,7 +47,9 @@ type world struct {
 	watchdog *watchdog
 	// blocked[a][b] holds up everything from a to b.
 	blocked [][]bool
-	story   []string
+	// lag is added to the time that every message takes.
+	lag   time.Duration
+	story []string
 }
 
 type appointment struct {
