@@ -28,12 +28,17 @@ func TestRacingSwapsHaveOneWinner(t *testing.T) {
 		a.catchUp()
 	}
 	for revision := 1; revision <= 15; revision++ {
+		ledBy := func(node string) replication.Membership {
+			m := membership(revision, revision, "a", "b", "c")
+			m.Primary = replication.Node(node)
+			return m
+		}
 		results := make([]replication.Membership, len(agents))
 		var racers sync.WaitGroup
 		for i, a := range agents {
 			racers.Go(func() {
 				var err error
-				if results[i], err = a.Swap(t.Context(), idOf(v), membership(revision, revision, replication.Node(a.Node))); err != nil {
+				if results[i], err = a.Swap(t.Context(), idOf(v), ledBy(a.Node)); err != nil {
 					t.Error(err)
 				}
 			})
@@ -41,7 +46,7 @@ func TestRacingSwapsHaveOneWinner(t *testing.T) {
 		server.Edit(t, v, func() { v.Labels = map[string]string{"unrelated": fmt.Sprint(revision)} })
 		racers.Wait()
 		server.Reload(t, v)
-		want := membership(revision, revision, replication.Node(v.Status.Primary))
+		want := ledBy(v.Status.Primary)
 		for _, got := range results {
 			if !reflect.DeepEqual(got, want) {
 				t.Fatalf("the racers saw %+v, and %+v is stored", results, v.Status.Membership)
