@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
 )
 
 const (
@@ -44,7 +46,7 @@ func (m *Manager) remove(ctx context.Context, s *slot, d *served) error {
 	flushErr := d.flush(ctx)
 	if ctx.Err() != nil {
 		return ctx.Err()
-	} else if flushErr != nil {
+	} else if flushErr != nil && !errors.Is(flushErr, frontend.ErrLost) {
 		d.log.Warn("removing a block device without a flush", "error", flushErr)
 	}
 

@@ -1,6 +1,7 @@
 package device
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"syscall"
@@ -217,4 +218,22 @@ func TestKeeperAndAgentDieTogether(t *testing.T) {
 	file.Close()
 	n.detach(key)
 	n.awaitNothingLeft()
+}
+
+// The kubelet runs losetup at any time, and growth must not depend on a reply.
+func TestLoopAsksNothingOfAnAbsentAgent(t *testing.T) {
+	n := newNodeWith(t, frontEndFUSE)
+	path := n.attach(n.newVolume())
+	file := openDirect(t, path, 0)
+	roundTrip(t, file, 0, 4096)
+	must(t, unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, 4096))
+	size := sysfs(t, path, "size")
+	n.agent.kill()
+	must(t, background(t, func() error {
+		_, err := unix.IoctlLoopGetStatus64(int(file.Fd()))
+		return errors.Join(err, unix.IoctlSetInt(int(file.Fd()), unix.LOOP_SET_CAPACITY, 0))
+	})())
+	if now := sysfs(t, path, "size"); now != size {
+		t.Errorf("the size went from %s to %s sectors", size, now)
+	}
 }

@@ -29,7 +29,7 @@ type served struct {
 	sizeBytes int64
 	// reported is whether its loss has been logged.
 	reported bool
-	// retryAt is when watch may next try to remove it.
+	// retryAt is when watch may next try to remove or grow it.
 	retryAt time.Time
 
 	cancel context.CancelFunc

@@ -11,6 +11,8 @@ const (
 	watchInterval = 250 * time.Millisecond
 	// removePause spaces the attempts to remove a device that is still open.
 	removePause = 30 * time.Second
+	// growPause follows a failure to grow one.
+	growPause = 2 * time.Second
 )
 
 // watch tends the devices until the manager stops. Each key that needs it gets a
@@ -44,7 +46,7 @@ func (s *served) needsTending() bool {
 	if s.unwanted() {
 		return time.Now().After(s.retryAt)
 	}
-	return !closed(s.ended) && s.behind()
+	return !closed(s.ended) && s.behind() && time.Now().After(s.retryAt)
 }
 
 // tend follows growth, finishes removals and reports losses.
@@ -62,7 +64,9 @@ func (m *Manager) tend(ctx context.Context, s *slot) (errs error) {
 			d.log.Error("a block device is lost and its I/O fails: restart the pod that uses it. " +
 				"Either the agent and the keeper were down together, or something on the host disconnected it")
 		default:
-			_, err = d.grow(ctx)
+			if _, err = d.grow(ctx); err != nil {
+				d.retryAt = time.Now().Add(growPause)
+			}
 		}
 		errs = errors.Join(errs, err)
 	}

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
+	"github.com/godwit-storage/godwit/node-agent/internal/device/descriptor"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
-	"github.com/godwit-storage/godwit/node-agent/internal/device/keeper"
 )
 
 // reader takes requests from a connection.
@@ -56,7 +56,7 @@ func (r *reader) run(ctx context.Context, size func() int64, submit func(request
 	switch {
 	case ctx.Err() != nil:
 		return nil
-	case keeper.Ended(r.fd):
+	case descriptor.Ended(r.fd):
 		return frontend.ErrLost
 	}
 	return errors.Join(failure, err)

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/godwit-storage/godwit/internal/sockpath"
+	"github.com/godwit-storage/godwit/node-agent/internal/device/descriptor"
 )
 
 // Client is the agent's side. Its methods are safe for concurrent use.
@@ -112,7 +113,7 @@ func (c *Client) Has(name string) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	fd, ok := c.held[name]
-	return ok && !Ended(fd)
+	return ok && !descriptor.Ended(fd)
 }
 
 // Run gives the descriptors to each new keeper, until ctx ends.
@@ -172,14 +173,7 @@ func (c *Client) connected() bool {
 	return c.connectedLocked()
 }
 
-func (c *Client) connectedLocked() (up bool) {
-	if c.conn != nil {
-		if raw, err := c.conn.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { up = !Ended(int(fd)) })
-		}
-	}
-	return up
-}
+func (c *Client) connectedLocked() bool { return c.conn != nil && descriptor.Connected(c.conn) }
 
 func (c *Client) hangUp() {
 	if c.conn != nil {

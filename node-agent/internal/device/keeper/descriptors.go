@@ -1,6 +1,10 @@
 package keeper
 
-import "golang.org/x/sys/unix"
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/device/descriptor"
+)
 
 // descriptors owns open files, by name. A name never means two files.
 type descriptors map[string]int
@@ -17,7 +21,7 @@ func (d descriptors) put(name string, fd int) {
 // protocol has no way to let go of a descriptor that still matters.
 func (d descriptors) prune() {
 	for name, fd := range d {
-		if Ended(fd) {
+		if descriptor.Ended(fd) {
 			unix.Close(fd)
 			delete(d, name)
 		}
@@ -29,15 +33,4 @@ func (d descriptors) close() {
 		unix.Close(fd)
 	}
 	clear(d)
-}
-
-// Ended reports whether the other end of a descriptor is gone for good. For
-// /dev/fuse, that is when the mount is gone or the connection was aborted.
-func Ended(fd int) bool {
-	fds := [1]unix.PollFd{{Fd: int32(fd)}}
-	for {
-		if _, err := unix.Poll(fds[:], 0); err != unix.EINTR {
-			return fds[0].Revents&(unix.POLLERR|unix.POLLHUP) != 0
-		}
-	}
 }

@@ -87,6 +87,7 @@ func Run(ctx context.Context, dir string, log *slog.Logger) error {
 		if errors.Is(err, context.Canceled) {
 			return nil
 		}
+		k.held.prune()
 		log.Info("the agent has left", "devices", len(k.held), "cause", err)
 	}
 }
@@ -126,7 +127,7 @@ func (k *keeper) serve(ctx context.Context, conn *net.UnixConn) error {
 			return context.Canceled
 		case errors.Is(err, io.EOF):
 			_ = send(conn, message{kind: done})
-			return err
+			return io.EOF
 		case err != nil:
 			return err
 		case m.kind != hold:

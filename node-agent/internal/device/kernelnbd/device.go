@@ -15,21 +15,23 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/device/descriptor"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
 	"github.com/godwit-storage/godwit/node-agent/internal/nbd"
 )
 
 const (
 	reconnectPause    = 50 * time.Millisecond
+	connectTime       = 5 * time.Second
 	socketBufferBytes = 4 << 20
 )
 
 type device struct {
 	log  *slog.Logger
 	disk frontend.Disk
-	// first is the peer of the socket that Create gave the kernel, if this process made the device.
-	first net.Conn
-	lost  atomic.Bool
+	// conn is the peer of the last socket that this process offered the kernel.
+	conn atomic.Pointer[net.UnixConn]
+	lost atomic.Bool
 }
 
 func (d *device) Disk() frontend.Disk { return d.disk }
@@ -41,10 +43,10 @@ func (d *device) Lost() bool { return d.lost.Load() }
 // once, like any other that needs replacing.
 func (d *device) Serve(ctx context.Context, volume blockio.Device) error {
 	log, warnings := d.log.With("device", d.disk.Path()), rate.Sometimes{Interval: 10 * time.Second}
-	for conn := d.first; ; conn = nil {
+	for {
 		var err error
-		if conn == nil {
-			conn, err = offerSocket(func(fd int) error {
+		if !d.connected() {
+			err = d.offerSocket(func(fd int) error {
 				return d.reconfigure(func(a *netlink.AttributeEncoder) { encodeSocket(a, fd) })
 			})
 		}
@@ -53,7 +55,7 @@ func (d *device) Serve(ctx context.Context, volume blockio.Device) error {
 			return frontend.ErrLost
 		}
 		if err == nil {
-			err = transmit(ctx, conn, volume, log)
+			err = transmit(ctx, d.conn.Load(), volume, log)
 		}
 		if err != nil {
 			warnings.Do(func() { log.Warn("the nbd device has no connection; its I/O waits", "error", err) })
@@ -102,7 +104,14 @@ func (d *device) reconfigure(encode func(*netlink.AttributeEncoder)) error {
 	return err
 }
 
+// Grow needs a live socket. Newer kernels wait for the requests in flight while
+// holding the lock that a new socket needs, and without one those never complete.
 func (d *device) Grow(sizeBytes int64) error {
+	for deadline := time.Now().Add(connectTime); !d.connected(); time.Sleep(reconnectPause) {
+		if time.Now().After(deadline) {
+			return errors.New("the nbd device has no connection")
+		}
+	}
 	return d.reconfigure(func(a *netlink.AttributeEncoder) { a.Uint64(attrSizeBytes, uint64(sizeBytes)) })
 }
 
@@ -125,27 +134,39 @@ func (d *device) Retire(stalled bool) error {
 }
 
 func (d *device) Close() {
-	if d.first != nil {
-		d.first.Close()
+	if conn := d.conn.Load(); conn != nil {
+		conn.Close()
 	}
 }
 
+func (d *device) connected() bool {
+	conn := d.conn.Load()
+	return conn != nil && descriptor.Connected(conn)
+}
+
 // offerSocket makes a pair of sockets, lets offer pass one to the kernel, and
-// returns the other.
-func offerSocket(offer func(fd int) error) (net.Conn, error) {
+// keeps the other.
+func (d *device) offerSocket(offer func(fd int) error) error {
+	d.Close()
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, fmt.Errorf("make a socket pair: %w", err)
+		return fmt.Errorf("make a socket pair: %w", err)
 	}
-	defer unix.Close(pair[0])
 	ours := os.NewFile(uintptr(pair[1]), "nbd")
 	defer ours.Close()
 	for _, fd := range pair {
 		// Only speed depends on it.
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBufferBytes)
 	}
-	if err := offer(pair[0]); err != nil {
-		return nil, err
+	err = offer(pair[0])
+	// Closed before ours is shown, which is then connected only if the kernel kept it.
+	unix.Close(pair[0])
+	if err != nil {
+		return err
 	}
-	return net.FileConn(ours)
+	conn, err := net.FileConn(ours)
+	if err == nil {
+		d.conn.Store(conn.(*net.UnixConn))
+	}
+	return err
 }

@@ -58,9 +58,9 @@ func (f FrontEnd) Check() error {
 // Create implements frontend.FrontEnd.
 func (f FrontEnd) Create(_ context.Context, label string, sizeBytes int64) (frontend.Device, error) {
 	d := &device{log: f.Log, disk: frontend.Disk{Driver: driver, Label: label}}
-	var err error
-	d.first, err = offerSocket(func(fd int) (err error) {
+	err := d.offerSocket(func(fd int) (err error) {
 		d.disk.Index, err = connect(label, func(a *netlink.AttributeEncoder) {
+			a.Uint64(attrSizeBytes, 0)
 			a.Uint64(attrBlockSizeBytes, blockio.SectorSize)
 			a.Uint64(attrServerFlags, serverFlags)
 			a.Uint64(attrTimeout, 0)
