@@ -13,7 +13,7 @@ rm -r "$copy/config/crd/bases"
 "$copy/hack/generate.sh"
 diff -ru -x .git -x bin . "$copy" || { echo "Generated files are out of date: run make generate" >&2; exit 1; }
 
-for module in . hack/tools hack/tools/lint; do
+for module in . $(find hack/tools -name go.mod -exec dirname {} +); do
 	"${GO:-go}" -C "$module" mod tidy -diff || { echo "$module/go.mod is untidy: run go mod tidy there" >&2; exit 1; }
 done
 
