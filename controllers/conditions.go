@@ -37,7 +37,7 @@ func (t *term) announceConditions(object client.Object, before, after []metav1.C
 
 func isBad(c metav1.Condition) bool {
 	switch c.Type {
-	case v1alpha1.ConditionDegraded, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost:
+	case v1alpha1.ConditionDegraded, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost, v1alpha1.ConditionDeletionBlocked:
 		return c.Status == metav1.ConditionTrue
 	}
 	return c.Status == metav1.ConditionFalse

@@ -1,6 +1,7 @@
-// Package controllers places volumes, repairs them and frees them, watches the
-// nodes' health, and issues their certificates. It never decides who is primary
-// or in sync: volumes keep serving and failing over while it is down.
+// Package controllers places volumes, repairs them and frees them, binds their
+// claims, follows their VMs, watches the nodes' health and drains, and issues
+// their certificates. It never decides who is primary or in sync: volumes keep
+// serving and failing over while it is down.
 package controllers
 
 import (
@@ -13,15 +14,11 @@ import (
 
 	"github.com/go-logr/logr"
 	"golang.org/x/sync/errgroup"
-	coordinationv1 "k8s.io/api/coordination/v1"
-	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/fields"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/events"
 	"k8s.io/client-go/util/workqueue"
-	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/config"
 	"sigs.k8s.io/controller-runtime/pkg/controller"
@@ -86,26 +83,21 @@ func runTerm(ctx context.Context, restConfig *rest.Config, o Options) error {
 	if err != nil {
 		return err
 	}
-	own := map[string]cache.Config{o.Namespace: {}}
 	mgr, err := manager.New(restConfig, manager.Options{
 		Scheme:         live.Scheme(),
 		MapperProvider: func(*rest.Config, *http.Client) (meta.RESTMapper, error) { return live.RESTMapper(), nil },
 		Logger:         logr.FromSlogHandler(o.Log.Handler()),
 		Metrics:        metricsserver.Options{BindAddress: "0"},
 		Controller:     config.Controller{SkipNameValidation: new(true), ReconciliationTimeout: 30 * time.Second},
-		Cache: cache.Options{
-			DefaultTransform: cache.TransformStripManagedFields(),
-			ByObject: map[client.Object]cache.ByObject{
-				&coordinationv1.Lease{}: {Namespaces: own},
-				&corev1.Secret{}:        {Namespaces: own, Field: fields.OneTermEqualSelector("metadata.name", authoritySecret)},
-			},
-		},
+		Cache:          cacheOptions(o.Namespace),
 	})
 	if err != nil {
 		return fmt.Errorf("create manager: %w", err)
 	}
 	t := &term{Options: o, cached: mgr.GetCache(), live: live, events: mgr.GetEventRecorder("godwit-controller"), heard: newHeartbeats(time.Now())}
-	err = errors.Join(watchVolumes(mgr, t), watchNodes(mgr, t), watchCertificates(mgr, t), watchTombstones(mgr, t), watchRetained(mgr, t))
+	err = errors.Join(addIndexes(ctx, mgr.GetFieldIndexer()),
+		watchClaims(mgr, t), watchMachines(mgr, t), watchProfiles(mgr, t),
+		watchVolumes(mgr, t), watchNodes(mgr, t), watchCertificates(mgr, t), watchTombstones(mgr, t), watchRetained(mgr, t))
 	if err != nil {
 		return fmt.Errorf("set up reconcilers: %w", err)
 	}

@@ -88,9 +88,11 @@ func (r *volumeReconciler) step(ctx context.Context, v *v1alpha1.ReplicatedVolum
 	switch {
 	case kubeapi.Released(v):
 		return 0, nil
+	case v.DeletionTimestamp != nil && (awaitsUsers(v) || len(v.Status.Attachments) > 0):
+		return r.linger(ctx, v)
 	case v.DeletionTimestamp != nil:
 		return 0, r.release(ctx, v)
-	case !slices.Contains(v.Finalizers, kubeapi.Finalizer):
+	case !slices.Contains(v.Finalizers, kubeapi.Finalizer) || !awaitsUsers(v):
 		return 0, r.protect(ctx, v)
 	case kubeapi.StatusLost(v):
 		return 0, r.reportLostStatus(ctx, v)

@@ -21,6 +21,7 @@ const adoptionRecheck = 3 * time.Second
 func (r *volumeReconciler) protect(ctx context.Context, v *v1alpha1.ReplicatedVolume) error {
 	before := v.DeepCopy()
 	controllerutil.AddFinalizer(v, kubeapi.Finalizer)
+	controllerutil.AddFinalizer(v, usersFinalizer)
 	return client.IgnoreNotFound(kubeapi.Patch(ctx, r.live, before, v))
 }
 
@@ -73,6 +74,29 @@ func (r *volumeReconciler) reportLostStatus(ctx context.Context, v *v1alpha1.Rep
 				"If this manifest was copied from another volume, remove the annotation to get a new, empty one.",
 			v1alpha1.VolumeIDAnnotation, v.Name, v.Namespace))
 	return r.storeStatus(ctx, before, v)
+}
+
+// linger keeps a deleted volume in repair for as long as it has users.
+func (r *volumeReconciler) linger(ctx context.Context, v *v1alpha1.ReplicatedVolume) (recheck time.Duration, err error) {
+	if !kubeapi.Initialised(v) {
+		return 0, nil
+	}
+	// An attachment can overtake a release. The tombstone that this left names the
+	// copies of that moment, and a repair would put it out of date.
+	tombstone, err := find[v1alpha1.VolumeTombstone](ctx, r.cached, "", v.Status.VolumeID)
+	if err != nil {
+		return 0, err
+	}
+	if tombstone != nil {
+		// In a stale view the volume may be gone, and the tombstone final.
+		if err := r.confirm(ctx, v); err != nil {
+			return 0, err
+		}
+		if err := r.remove(ctx, tombstone); err != nil {
+			return 0, fmt.Errorf("withdraw tombstone: %w", err)
+		}
+	}
+	return r.maintain(ctx, v)
 }
 
 // release hands a deleted volume's data to a tombstone or a RetainedVolume, and

@@ -168,7 +168,7 @@ func TestLostStatusIsNotANewVolume(t *testing.T) {
 	}
 
 	c.Edit(t, v, func() { v.Annotations, v.Finalizers = nil, nil })
-	c.await(v, "be protected again", func() bool { return kubeapi.Initialised(v) && len(v.Finalizers) == 1 })
+	c.await(v, "be protected again", func() bool { return kubeapi.Initialised(v) && len(v.Finalizers) == 2 })
 }
 
 func TestStaleViewsDoNoHarm(t *testing.T) {

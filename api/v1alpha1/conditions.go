@@ -13,6 +13,12 @@ const (
 	ConditionDiskFull = "DiskFull"
 	// ConditionStatusLost is present on a volume that once had a status and now has none.
 	ConditionStatusLost = "StatusLost"
+	// ConditionClaimed is true of a volume, applied by hand, that has a claim of its name.
+	ConditionClaimed = "Claimed"
+	// ConditionDeletionBlocked is present on a deleted volume that waits for its users.
+	ConditionDeletionBlocked = "DeletionBlocked"
+	// ConditionDrainable is present on a cordoned node, and false while it holds a last copy.
+	ConditionDrainable = "Drainable"
 	// ConditionEvacuated is present on a node with spec.evacuate, and true once it holds no copy.
 	ConditionEvacuated = "Evacuated"
 )

@@ -199,7 +199,7 @@ type ReplicatedVolumeStatus struct {
 	// PreferredPrimary names a node that takes over as primary whenever its copy is in sync.
 	// +optional
 	PreferredPrimary string `json:"preferredPrimary,omitempty"`
-	// Conditions are Ready, Degraded, Placed, Claimed, DiskFull and StatusLost.
+	// Conditions are Ready, Degraded, Placed, Claimed, DeletionBlocked, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

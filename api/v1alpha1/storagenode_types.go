@@ -49,7 +49,7 @@ type StorageNodeStatus struct {
 	// +kubebuilder:validation:MaxLength=65536
 	// +optional
 	TrustBundle string `json:"trustBundle,omitempty"`
-	// Conditions are Ready and Evacuated.
+	// Conditions are Ready, Drainable and Evacuated.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -281,8 +281,8 @@ spec:
                 - grant
                 x-kubernetes-list-type: map
               conditions:
-                description: Conditions are Ready, Degraded, Placed, Claimed, DiskFull
-                  and StatusLost.
+                description: Conditions are Ready, Degraded, Placed, Claimed, DeletionBlocked,
+                  DiskFull and StatusLost.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.

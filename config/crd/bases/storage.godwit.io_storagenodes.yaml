@@ -116,7 +116,7 @@ spec:
                 maxLength: 8192
                 type: string
               conditions:
-                description: Conditions are Ready and Evacuated.
+                description: Conditions are Ready, Drainable and Evacuated.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
