@@ -1,0 +1,460 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: replicatedvolumes.storage.godwit.io
+spec:
+  group: storage.godwit.io
+  names:
+    categories:
+    - godwit
+    kind: ReplicatedVolume
+    listKind: ReplicatedVolumeList
+    plural: replicatedvolumes
+    shortNames:
+    - rv
+    - rvol
+    singular: replicatedvolume
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.size
+      name: Size
+      type: string
+    - jsonPath: .spec.replicas
+      name: Replicas
+      type: integer
+    - jsonPath: .status.primary
+      name: Primary
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Degraded")].status
+      name: Degraded
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.virtualMachines[0]
+      name: VM
+      type: string
+    - jsonPath: .status.epoch
+      name: Epoch
+      priority: 1
+      type: integer
+    - jsonPath: .status.volumeID
+      name: Volume ID
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: ReplicatedVolume is a thin block volume with synchronous copies
+          on several nodes.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: ReplicatedVolumeSpec is what the user wants of a volume.
+            properties:
+              claim:
+                default: {}
+                description: |-
+                  Claim describes the PersistentVolumeClaim of the same name that the
+                  controller binds to the volume. It cannot change. A volume that was
+                  provisioned for a claim ignores it.
+                properties:
+                  accessMode:
+                    description: |-
+                      AccessMode defaults to ReadWriteMany for Block, which live migration needs,
+                      and to ReadWriteOnce for Filesystem.
+                    enum:
+                    - ReadWriteOnce
+                    - ReadWriteOncePod
+                    - ReadWriteMany
+                    type: string
+                  fsType:
+                    description: FSType is ext4, the default, or xfs.
+                    enum:
+                    - ext4
+                    - xfs
+                    type: string
+                  volumeMode:
+                    default: Block
+                    description: VolumeMode is Block or Filesystem.
+                    enum:
+                    - Block
+                    - Filesystem
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: 'claim cannot change: retain the volume and adopt it with
+                    a new ReplicatedVolume'
+                  rule: self == oldSelf
+                - message: 'a file system can be mounted on one node only: use accessMode
+                    ReadWriteOnce, or volumeMode Block'
+                  rule: self.volumeMode == 'Block' || !has(self.accessMode) || self.accessMode
+                    != 'ReadWriteMany'
+                - message: 'fsType needs a file system: set volumeMode to Filesystem,
+                    or leave fsType out'
+                  rule: self.volumeMode == 'Filesystem' || !has(self.fsType)
+              followVM:
+                default: Primary
+                description: FollowVM says what moves to the node of the VM that uses
+                  the volume.
+                enum:
+                - None
+                - Primary
+                - Replica
+                type: string
+              minReplicas:
+                default: 1
+                description: MinReplicas is the number of in-sync copies below which
+                  writes wait.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: 'minReplicas must be at least 1: leave it out to keep writing
+                    while one copy is left'
+                  rule: self >= 1
+              mode:
+                default: PrimaryBackup
+                description: Mode is how the copies are kept equal.
+                enum:
+                - PrimaryBackup
+                type: string
+              reclaimPolicy:
+                default: Delete
+                description: |-
+                  ReclaimPolicy says whether deleting this object frees the data (Delete) or
+                  leaves it in a RetainedVolume (Retain).
+                enum:
+                - Delete
+                - Retain
+                type: string
+              replicas:
+                default: 2
+                description: |-
+                  Replicas is the number of copies, from 1 to 5, each on a node of its own.
+                  It can change online.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: 'replicas must be from 1 to 5: use 2 to survive the loss
+                    of one node'
+                  rule: self >= 1 && self <= 5
+              retainedVolume:
+                description: |-
+                  RetainedVolume names a RetainedVolume of this namespace whose data the
+                  volume takes over. It cannot change.
+                maxLength: 253
+                type: string
+                x-kubernetes-validations:
+                - message: 'retainedVolume must be a volume ID: use a name that kubectl
+                    get retainedvolumes lists'
+                  rule: self.matches('^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$')
+              size:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  Size is the capacity that the guest sees, from 1Mi to 64Ti, rounded up to
+                  512 bytes. It grows online and never shrinks.
+                maxLength: 32
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: 'size must be from 1Mi to 64Ti: write it with a unit, such
+                    as 100Mi or 20Gi (a bare number counts bytes, and m means thousandths
+                    of a byte)'
+                  rule: 'type(self) == int ? self >= 1048576 && self <= 70368744177664
+                    : self.matches(''^[0-9.]+([a-zA-Z]i?|[eE][0-9]{1,2})?$'') && isQuantity(self)
+                    && quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''64Ti''))
+                    <= 0'
+                - message: 'size cannot shrink: keep the present size, or copy the
+                    data to a new, smaller volume'
+                  rule: '(type(self) == string && !(self.matches(''^[0-9.]+([a-zA-Z]i?|[eE][0-9]{1,2})?$'')
+                    && isQuantity(self))) || (type(self) == int ? quantity(''0'').add(self)
+                    : quantity(self)).compareTo(type(oldSelf) == int ? quantity(''0'').add(oldSelf)
+                    : quantity(oldSelf)) >= 0'
+            required:
+            - size
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .minReplicas
+              message: 'minReplicas cannot exceed replicas: lower minReplicas or raise
+                replicas'
+              rule: self.minReplicas <= self.replicas || self.replicas < 1
+            - fieldPath: .retainedVolume
+              message: 'retainedVolume cannot change: create a new ReplicatedVolume
+                that names it'
+              rule: has(self.retainedVolume) == has(oldSelf.retainedVolume) && (!has(self.retainedVolume)
+                || self.retainedVolume == oldSelf.retainedVolume)
+          status:
+            description: |-
+              ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
+              from the spec.
+            properties:
+              attachments:
+                description: |-
+                  Attachments lists the pods' permissions to use the volume. One that is
+                  no longer listed is revoked, and no primary serves it again.
+                items:
+                  description: Attachment is the permission of some pods on one node
+                    to use a volume.
+                  properties:
+                    accessMode:
+                      description: AccessMode is what the pods asked for.
+                      enum:
+                      - ReadWriteOnce
+                      - ReadWriteOncePod
+                      - ReadWriteMany
+                      type: string
+                    grant:
+                      description: Grant is the revision at which the attachment was
+                        added.
+                      format: int64
+                      minimum: 1
+                      type: integer
+                    node:
+                      description: Node has the block device.
+                      type: string
+                    pods:
+                      description: Pods hold the attachment, until all of them are
+                        deleted or have finished.
+                      items:
+                        description: Holder is a pod that uses a volume.
+                        properties:
+                          name:
+                            description: Name is the pod's name.
+                            type: string
+                          namespace:
+                            description: Namespace is the pod's namespace.
+                            type: string
+                          uid:
+                            description: UID tells the pod from a later one of the
+                              same name.
+                            type: string
+                        required:
+                        - name
+                        - namespace
+                        - uid
+                        type: object
+                      type: array
+                      x-kubernetes-list-map-keys:
+                      - uid
+                      x-kubernetes-list-type: map
+                    releasing:
+                      description: |-
+                        Releasing is renewed by the node while it writes out what the pods left in
+                        its cache. It puts off a forced revocation.
+                      format: date-time
+                      type: string
+                  required:
+                  - accessMode
+                  - grant
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - grant
+                x-kubernetes-list-type: map
+              conditions:
+                description: Conditions are Ready, Degraded, Placed, Claimed, DeletionBlocked,
+                  DiskFull and StatusLost.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              epoch:
+                description: Epoch rises with every start of a primary.
+                format: int64
+                minimum: 0
+                type: integer
+                x-kubernetes-validations:
+                - message: 'epoch cannot go back: to use a stale copy, run godwit
+                    promote'
+                  rule: self >= oldSelf
+              inSync:
+                description: InSync lists the copies that may become primary.
+                items:
+                  description: Member is a copy in the in-sync set.
+                  properties:
+                    id:
+                      description: ID is stored with the copy's data, so a wiped node
+                        is no member.
+                      pattern: ^[0-9a-f]{16}$
+                      type: string
+                    node:
+                      description: Node holds the copy.
+                      type: string
+                  required:
+                  - id
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
+              preferredPrimary:
+                description: PreferredPrimary names a node that takes over as primary
+                  whenever its copy is in sync.
+                type: string
+              primary:
+                description: Primary is the node that orders the writes.
+                type: string
+              promote:
+                description: |-
+                  Promote names a node whose stale copy an administrator has ordered to
+                  become primary, with godwit promote. The next swap clears it.
+                type: string
+              replicas:
+                description: Replicas lists the copies.
+                items:
+                  description: Replica is a copy that the controller has placed on
+                    a node.
+                  properties:
+                    fault:
+                      description: Fault says why the node took the copy out of service.
+                      type: string
+                    full:
+                      description: Full means that the copy has no room for new data.
+                      type: boolean
+                    id:
+                      description: ID is the replica ID that the node last reported.
+                      pattern: ^[0-9a-f]{16}$
+                      type: string
+                    incomplete:
+                      description: |-
+                        Incomplete means that the copy holds no state that the volume ever had, so
+                        it cannot be promoted: it is new, or has had to drop its old state to catch up.
+                      type: boolean
+                    leaving:
+                      description: Leaving marks a copy that is to be freed once it
+                        is out of the in-sync set.
+                      type: boolean
+                    node:
+                      description: Node holds the copy.
+                      type: string
+                    state:
+                      description: State is Pending, CatchingUp, InSync, Offline,
+                        Failed or Leaving.
+                      type: string
+                  required:
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - node
+                x-kubernetes-list-type: map
+              revision:
+                description: |-
+                  Revision rises with every change of epoch, primary or inSync, and whenever
+                  an attachment is granted or revoked.
+                format: int64
+                minimum: 0
+                type: integer
+                x-kubernetes-validations:
+                - message: 'revision cannot go back: to use a stale copy, run godwit
+                    promote'
+                  rule: self >= oldSelf
+              size:
+                description: Size is the capacity that the agents serve, in bytes.
+                format: int64
+                minimum: 0
+                type: integer
+              virtualMachines:
+                description: VirtualMachines names the VMs of this namespace that
+                  use the volume.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
+              volumeID:
+                description: VolumeID names the data for life. It is the UID of the
+                  object that first owned it.
+                pattern: ^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    selectableFields:
+    - jsonPath: .status.volumeID
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,197 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: retainedvolumes.storage.godwit.io
+spec:
+  group: storage.godwit.io
+  names:
+    categories:
+    - godwit
+    kind: RetainedVolume
+    listKind: RetainedVolumeList
+    plural: retainedvolumes
+    shortNames:
+    - retvol
+    singular: retainedvolume
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.holder.namespace
+      name: Namespace
+      type: string
+    - jsonPath: .spec.holder.name
+      name: Volume
+      type: string
+    - jsonPath: .spec.size
+      name: Bytes
+      type: integer
+    - jsonPath: .spec.reclaimPolicy
+      name: Policy
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: |-
+          RetainedVolume records the data of a volume that was deleted under the policy
+          Retain. Its name is the volume ID. Deleting it frees nothing.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: |-
+              RetainedVolumeSpec is the last status of a deleted volume. It is a spec so
+              that backups, which commonly leave status out, keep it.
+            properties:
+              epoch:
+                description: Epoch rises with every start of a primary.
+                format: int64
+                minimum: 0
+                type: integer
+                x-kubernetes-validations:
+                - message: 'epoch cannot go back: to use a stale copy, run godwit
+                    promote'
+                  rule: self >= oldSelf
+              holder:
+                description: |-
+                  Holder is the volume that last held the data, or is adopting it. Only a
+                  volume of the same namespace can adopt it.
+                properties:
+                  name:
+                    type: string
+                  namespace:
+                    type: string
+                  uid:
+                    description: |-
+                      UID is a type that holds unique ID values, including UUIDs.  Because we
+                      don't ONLY use UUIDs, this is an alias to string.  Being a type captures
+                      intent and helps make sure that UIDs and names do not get conflated.
+                    type: string
+                required:
+                - name
+                - namespace
+                - uid
+                type: object
+              inSync:
+                description: InSync lists the copies that may become primary.
+                items:
+                  description: Member is a copy in the in-sync set.
+                  properties:
+                    id:
+                      description: ID is stored with the copy's data, so a wiped node
+                        is no member.
+                      pattern: ^[0-9a-f]{16}$
+                      type: string
+                    node:
+                      description: Node holds the copy.
+                      type: string
+                  required:
+                  - id
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
+              primary:
+                description: Primary is the node that orders the writes.
+                type: string
+              reclaimPolicy:
+                default: Retain
+                description: |-
+                  ReclaimPolicy is Retain until an administrator sets it to Delete, which
+                  frees the data.
+                enum:
+                - Delete
+                - Retain
+                type: string
+                x-kubernetes-validations:
+                - message: 'the data is already being freed: reclaimPolicy cannot
+                    return to Retain'
+                  rule: oldSelf != 'Delete' || self == 'Delete'
+              replicas:
+                description: Replicas lists the copies.
+                items:
+                  description: Replica is a copy that the controller has placed on
+                    a node.
+                  properties:
+                    fault:
+                      description: Fault says why the node took the copy out of service.
+                      type: string
+                    full:
+                      description: Full means that the copy has no room for new data.
+                      type: boolean
+                    id:
+                      description: ID is the replica ID that the node last reported.
+                      pattern: ^[0-9a-f]{16}$
+                      type: string
+                    incomplete:
+                      description: |-
+                        Incomplete means that the copy holds no state that the volume ever had, so
+                        it cannot be promoted: it is new, or has had to drop its old state to catch up.
+                      type: boolean
+                    leaving:
+                      description: Leaving marks a copy that is to be freed once it
+                        is out of the in-sync set.
+                      type: boolean
+                    node:
+                      description: Node holds the copy.
+                      type: string
+                    state:
+                      description: State is Pending, CatchingUp, InSync, Offline,
+                        Failed or Leaving.
+                      type: string
+                  required:
+                  - node
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - node
+                x-kubernetes-list-type: map
+              revision:
+                description: |-
+                  Revision rises with every change of epoch, primary or inSync, and whenever
+                  an attachment is granted or revoked.
+                format: int64
+                minimum: 0
+                type: integer
+                x-kubernetes-validations:
+                - message: 'revision cannot go back: to use a stale copy, run godwit
+                    promote'
+                  rule: self >= oldSelf
+              size:
+                description: Size is in bytes.
+                format: int64
+                minimum: 0
+                type: integer
+            required:
+            - holder
+            - size
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: 'the name must be the volume ID: copy it from the volume''s status.volumeID'
+          rule: self.metadata.name.matches('^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$')
+    served: true
+    storage: true
+    subresources: {}

@@ -1,0 +1,80 @@
+image:
+  # No image is published: build one from the Dockerfile, and name it here.
+  repository: localhost/godwit
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+logLevel: info
+
+crds:
+  # They are upgraded with the chart, and kept when it is uninstalled.
+  install: true
+
+# Where the agent and the keeper run. A pod can use a volume only on these nodes.
+nodes:
+  selector: {}
+  tolerations: []
+  priorityClassName: system-node-critical
+  # The kubelet's --root-dir.
+  kubeletDir: /var/lib/kubelet
+  # Holds the copies. Changing it later leaves them behind.
+  dataDir: /var/lib/godwit
+  # Holds sockets and the state of devices. A reboot must empty it.
+  runDir: /run/godwit
+
+agent:
+  # Both ports are on the node's own address.
+  port: 7420
+  healthPort: 7421
+  # auto, nbd or fuse.
+  frontEnd: auto
+  # The most space to use on each node, such as 500Gi. Empty means the whole file system.
+  capacity: ""
+  # The most to send each second to copies that are behind. "0" means no limit.
+  catchUpRate: 200Mi
+  mapCache: 128Mi
+  extraArgs: []
+  # There are no limits, because throttling or killing an agent stalls its node's volumes.
+  resources:
+    requests: {cpu: 250m, memory: 512Mi}
+
+keeper:
+  # A full image name. Empty means the same image as the rest.
+  image: ""
+  resources:
+    requests: {cpu: 5m, memory: 32Mi}
+
+controller:
+  replicas: 2
+  # How long a node may be away before its copies are replaced.
+  replaceAfter: 5m
+  extraArgs: []
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: system-cluster-critical
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+
+# The upstream CSI sidecars, which create and grow the volumes of a StorageClass's
+# claims. ReplicatedVolumes that are applied by hand need neither.
+sidecars:
+  enabled: true
+  provisionerImage: registry.k8s.io/sig-storage/csi-provisioner:v6.3.0
+  resizerImage: registry.k8s.io/sig-storage/csi-resizer:v2.2.1
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+
+storageClass:
+  create: true
+  name: godwit
+  default: false
+  # Kubernetes refuses to change the rest in a class that exists.
+  reclaimPolicy: Delete
+  replicas: 2
+  minReplicas: 1
+  # Move a copy to the node of the VM that uses the volume.
+  followVM: false
+  fsType: ext4
