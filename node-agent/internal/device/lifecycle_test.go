@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/device/kernelnbd"
 )
 
 // crashAt kills the agent when a command has got as far as a log message.
@@ -130,10 +132,11 @@ func TestDetachFlushesButDoesNotWaitForEver(t *testing.T) {
 	path := n.attach(key)
 	eventually(t, "udev to finish", func() bool { return strings.Trim(sysfs(t, path, "inflight"), "0 ") == "" })
 	n.setMode(holding)
-	if r := n.ask("detach", key); r.Err != "" && !r.Busy {
+	r := n.ask("detach", key)
+	// It may be busy if udev's read is held beside the flush, or if opening it would read.
+	excused := n.counts().Held > 1 || n.frontEnd == frontEndNBD && !kernelnbd.LeavesPartitionsAlone()
+	if r.Err != "" && (!r.Busy || !excused) {
 		t.Fatal(r.Err)
-	} else if r.Busy && n.counts().Held < 2 {
-		t.Fatal("a device with no I/O of its own was busy")
 	}
 	n.setMode(working)
 	n.detach(key)

@@ -107,6 +107,7 @@ func (m *Manager) takeOver() error {
 	if err := m.keeper.Collect(m.life); err != nil {
 		return fmt.Errorf("collect descriptors from the keeper: %w", err)
 	}
+	m.records.dropDrafts()
 	all, disks, err := m.survey()
 	if err != nil {
 		return fmt.Errorf("find the devices of an earlier run: %w", err)

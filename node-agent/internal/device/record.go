@@ -20,6 +20,7 @@ const (
 	recordVersion  = 1
 	maxRecordBytes = 4096
 	labelPrefix    = "godwit"
+	draftSuffix    = ".new"
 )
 
 // stage is where a device is in its life. It is stored before the kernel is
@@ -116,10 +117,19 @@ func (dir records) store(r record) error {
 	return os.Rename(draft, dir.path(r.label))
 }
 
-func (dir records) draft(label string) string { return dir.path(label + ".new") }
+func (dir records) draft(label string) string { return dir.path(label + draftSuffix) }
+
+// dropDrafts removes what a crash in store has left.
+func (dir records) dropDrafts() {
+	entries, _ := os.ReadDir(string(dir))
+	for _, entry := range entries {
+		if strings.HasSuffix(entry.Name(), draftSuffix) {
+			os.Remove(dir.path(entry.Name()))
+		}
+	}
+}
 
 func (dir records) remove(label string) error {
-	os.Remove(dir.draft(label))
 	if err := os.Remove(dir.path(label)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}

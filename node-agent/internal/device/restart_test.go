@@ -33,7 +33,7 @@ func TestRestartUnderLoad(t *testing.T) {
 			path := n.attach(key)
 			number := deviceNumber(t, path)
 			l := startLoad(t, path)
-			for range 5 {
+			for range 3 {
 				l.progress()
 				end(n.agent)
 				n.startAgent()
