@@ -6,6 +6,7 @@ import (
 
 	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/fields"
 	kubevirtv1 "kubevirt.io/api/core/v1"
@@ -29,9 +30,10 @@ func cacheOptions(namespace string) cache.Options {
 		DefaultTransform: cache.TransformStripManagedFields(),
 		NewInformer:      newInformer,
 		ByObject: map[client.Object]cache.ByObject{
-			&coordinationv1.Lease{}: {Namespaces: own},
-			&corev1.Secret{}:        {Namespaces: own, Field: fields.OneTermEqualSelector("metadata.name", authoritySecret)},
-			&corev1.Pod{}:           {Transform: trimming(trimPod)},
+			&coordinationv1.Lease{}:         {Namespaces: own},
+			&corev1.Secret{}:                {Namespaces: own, Field: fields.OneTermEqualSelector("metadata.name", authoritySecret)},
+			&policyv1.PodDisruptionBudget{}: {Namespaces: own},
+			&corev1.Pod{}:                   {Transform: trimming(trimPod)},
 		},
 	}
 }
@@ -71,6 +73,9 @@ func trimPod(pod *corev1.Pod) *corev1.Pod {
 		},
 		Spec:   corev1.PodSpec{NodeName: pod.Spec.NodeName},
 		Status: corev1.PodStatus{Phase: pod.Status.Phase},
+	}
+	if node := pod.Annotations[guardAnnotation]; node != "" {
+		trimmed.Annotations = map[string]string{guardAnnotation: node}
 	}
 	for _, claim := range podClaims(pod) {
 		source := corev1.VolumeSource{PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: claim}}

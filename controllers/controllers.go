@@ -96,8 +96,9 @@ func runTerm(ctx context.Context, restConfig *rest.Config, o Options) error {
 	}
 	t := &term{Options: o, cached: mgr.GetCache(), live: live, events: mgr.GetEventRecorder("godwit-controller"), heard: newHeartbeats(time.Now())}
 	err = errors.Join(addIndexes(ctx, mgr.GetFieldIndexer()),
-		watchClaims(mgr, t), watchMachines(mgr, t), watchProfiles(mgr, t),
-		watchVolumes(mgr, t), watchNodes(mgr, t), watchCertificates(mgr, t), watchTombstones(mgr, t), watchRetained(mgr, t))
+		watchClaims(mgr, t), watchMachines(mgr, t), watchProfiles(mgr, t), watchDrains(mgr, t),
+		watchVolumes(mgr, t), watchNodes(mgr, t), watchCertificates(mgr, t), watchTombstones(mgr, t), watchRetained(mgr, t),
+		watchAttachments(mgr, t))
 	if err != nil {
 		return fmt.Errorf("set up reconcilers: %w", err)
 	}

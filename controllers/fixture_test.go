@@ -29,6 +29,8 @@ type cluster struct {
 	*apitest.Server
 	t         *testing.T
 	namespace string
+	// image is given to the controllers that run from now on.
+	image string
 	// silence stops a node's lease renewals.
 	silence map[string]func()
 }
@@ -80,7 +82,7 @@ func (c *cluster) background(work func(context.Context)) (stop func()) {
 }
 
 func (c *cluster) options() Options {
-	return Options{Namespace: apitest.SystemNamespace, ReplaceAfter: time.Second, Log: slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))}
+	return Options{Namespace: apitest.SystemNamespace, Image: c.image, ReplaceAfter: time.Second, Log: slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))}
 }
 
 // run starts a controller with the rights of its role, and waits until it has found the nodes ready.

@@ -44,14 +44,14 @@ func (r profileReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 		return conclude(0, client.IgnoreNotFound(err))
 	}
 	before := profile.DeepCopy()
-	if !fillProfile(profile) {
+	if !fillProfile(profile, class) {
 		return conclude(0, nil)
 	}
 	return conclude(0, client.IgnoreNotFound(kubeapi.Patch(ctx, r.live, before, profile)))
 }
 
 // fillProfile sets the fields that are empty, and reports whether there were any.
-func fillProfile(profile *unstructured.Unstructured) (changed bool) {
+func fillProfile(profile *unstructured.Unstructured, class *storagev1.StorageClass) (changed bool) {
 	spec, ok := profile.Object["spec"].(map[string]any)
 	if !ok {
 		spec = map[string]any{}
@@ -68,8 +68,9 @@ func fillProfile(profile *unstructured.Unstructured) (changed bool) {
 			set(v1alpha1.ReadWriteOnce, v1alpha1.VolumeModeFilesystem),
 		}, true
 	}
-	if spec["cloneStrategy"] == nil {
-		// The others need the driver to snapshot or clone.
+	// The field would override an administrator's annotation.
+	if spec["cloneStrategy"] == nil && class.Annotations["cdi.kubevirt.io/clone-strategy"] == "" {
+		// The other strategies need the driver to snapshot or clone.
 		spec["cloneStrategy"], changed = "copy", true
 	}
 	return changed

@@ -30,7 +30,8 @@ func watchVolumes(mgr manager.Manager, t *term) error {
 	r := &volumeReconciler{term: t}
 	all := func(*v1alpha1.ReplicatedVolume) bool { return true }
 	unplaced := func(v *v1alpha1.ReplicatedVolume) bool {
-		return !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionPlaced)
+		return !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionPlaced) ||
+			(v.Spec.FollowVM == v1alpha1.FollowReplica && v.Status.PreferredPrimary != v.Status.Primary)
 	}
 	// A tombstone that goes leaves room behind, and a node that may be used again.
 	deleted := predicate.Funcs{

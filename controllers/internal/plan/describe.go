@@ -128,6 +128,8 @@ func (v Volume) placement() metav1.Condition {
 	case kept < v.wanted():
 		return not("TooFewNodes", "%d of %d copies are placed, and each needs a node of its own. Nodes: %s. Add or mend a node, or lower spec.replicas.",
 			kept, v.wanted(), v.obstacles())
+	case v.rescues() > 0:
+		return not("LastCopyCordoned", "The last copy is on a cordoned node, and no other can take a copy. Nodes: %s. Add or mend a node, or uncordon it.", v.obstacles())
 	case len(blockers) > 0:
 		return not("GrowthBlocked", "The new size would exceed the overcommitPercent of %s. Raise it, or delete other volumes.", strings.Join(blockers, ", "))
 	}

@@ -13,6 +13,9 @@ type Node struct {
 	Away          bool
 	Unschedulable bool
 	Evacuate      bool
+	// Cordoned means that Kubernetes' Node is. LetGo means that since then it was
+	// found drainable, so it may stop at any moment.
+	Cordoned, LetGo bool
 	// Capacity and Free are in bytes.
 	Capacity, Free int64
 	// OvercommitPercent is zero for no limit.

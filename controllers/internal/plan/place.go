@@ -30,13 +30,19 @@ func (v Volume) Missing() int {
 	if !v.rearrangeable() {
 		return 0
 	}
-	return max(0, v.wanted()-v.count(v.keeps))
+	if v.follows() {
+		return max(1, v.rescues())
+	}
+	return max(0, v.wanted()-v.count(v.keeps), v.rescues())
 }
 
 // Place adds as many of the missing copies as it finds nodes for: in the zone
-// with the fewest, and there on the node with the most room.
+// with the fewest, and there on the VM's node or else the one with the most room.
 func (v Volume) Place() {
 	first := len(v.Status.Replicas) == 0
+	if v.rearrangeable() && v.follows() {
+		v.Status.Replicas = append(v.Status.Replicas, v1alpha1.Replica{Node: v.vmNode()})
+	}
 	for range v.Missing() {
 		eligible := slices.DeleteFunc(slices.Collect(maps.Keys(v.Nodes)), func(name string) bool { return v.obstacle(name) != "" })
 		if len(eligible) == 0 {
@@ -45,6 +51,7 @@ func (v Volume) Place() {
 		best := slices.MinFunc(eligible, func(a, b string) int {
 			return cmp.Or(
 				cmp.Compare(v.inZone(a), v.inZone(b)),
+				falseFirst(a != v.vmNode(), b != v.vmNode()),
 				cmp.Compare(v.Nodes[b].attraction(), v.Nodes[a].attraction()),
 				cmp.Compare(a, b))
 		})
@@ -67,6 +74,8 @@ func (v Volume) obstacle(name string) string {
 		return "not ready"
 	case node.Evacuate:
 		return "being evacuated"
+	case node.Cordoned:
+		return "cordoned"
 	case node.Unschedulable:
 		return "unschedulable"
 	case node.Freeing:

@@ -31,7 +31,7 @@ func scene(replicas int, text string) Volume {
 		}
 		node := Node{
 			Ready: !has("down", "away"), Away: has("away"), Evacuate: has("evacuate"), Unschedulable: has("cordon"), Freeing: has("freeing"),
-			Capacity: 2 * gibibyte, Free: gibibyte,
+			Cordoned: has("draining", "drained"), LetGo: has("drained"), Capacity: 2 * gibibyte, Free: gibibyte,
 		}
 		r := v1alpha1.Replica{Node: name, ID: name, Leaving: has("leaving"), Full: has("full")}
 		set := func(when bool, change func()) {
@@ -44,6 +44,7 @@ func scene(replicas int, text string) Volume {
 		set(has("limited"), func() { node.OvercommitPercent, node.Promised = 100, gibibyte })
 		set(has("spent"), func() { node.OvercommitPercent, node.Promised = 100, gibibyte+1 })
 		set(has("east"), func() { node.Zone = "east" })
+		set(has("vm"), func() { v.Spec.FollowVM, v.Status.PreferredPrimary = v1alpha1.FollowReplica, name })
 		set(has("failed"), func() { r.Fault = "sync failed" })
 		set(has("pending"), func() { r.ID = "" })
 		set(has("wiped"), func() { r.ID = "new" })
@@ -104,6 +105,23 @@ func TestArrangement(t *testing.T) {
 		{"evacuate: nowhere to go", 2, "a:primary,evacuate b:member", "a b"},
 		{"evacuate: two nodes, one spare", 2, "a:primary,evacuate b:member,evacuate c:member", "a -b c"},
 		{"a leaving node is not reused", 2, "a:primary b:behind,leaving", "a -b"},
+		{"follow: add first", 2, "a:primary b:member c:roomy d:vm", "a b d"},
+		{"follow: wait for it to catch up", 2, "a:primary b:member c:behind,vm", "a b c"},
+		{"follow: wait for it to take over", 1, "a:primary b:member,vm", "a b"},
+		{"follow: then another leaves", 1, "a:member b:primary,vm", "-a b"},
+		{"follow: zones stay spread", 2, "a:member b:member,east c:primary,vm", "-a b c"},
+		{"follow: not at the cost of a zone", 2, "a:primary b:member,east,drained c:vm", "a b"},
+		{"follow: the VM moved on", 2, "a:primary b:member c:behind d:vm", "a b -c"},
+		{"follow: not while degraded", 2, "a:primary b:behind c:vm", "a b"},
+		{"follow: a repair goes there", 2, "a:primary b:roomy c:vm", "a c"},
+		{"follow: only to an eligible node", 1, "a:primary b:vm,cordon c", "a"},
+		{"drain: no new copies", 2, "a:drained,roomy b c", "b c"},
+		{"drain: other copies stay", 2, "a:primary,drained b:member c", "a b"},
+		{"drain: a last copy is copied", 1, "a:primary,draining b", "a b"},
+		{"drain: and then leaves", 1, "a:primary,draining,vm b:member", "-a b"},
+		{"drain: one copy for two nodes", 2, "a:primary,drained b:member,draining c d", "a b c"},
+		{"drain: catching up will do", 2, "a:primary,draining b:behind c", "a b"},
+		{"drain: an offline copy will not", 2, "a:primary,draining b:behind,down c", "a b c"},
 	} {
 		v := scene(c.replicas, c.scene)
 		v.decide()
@@ -135,10 +153,75 @@ func TestFreeable(t *testing.T) {
 	}
 }
 
+func TestLastCopy(t *testing.T) {
+	for _, c := range []struct {
+		minReplicas int32
+		scene       string
+		last        bool
+	}{
+		{1, "a:primary", true},
+		{1, "a:primary,down b:behind", true},
+		{1, "a:member,pending", true},
+		{1, "a:primary b:member", false},
+		{1, "a:primary b:member,draining", false},
+		{1, "a:primary b:member,drained", true},
+		{1, "a:primary b:member,down", true},
+		{1, "a:primary b:member,leaving", true},
+		{1, "a:primary b:wiped", true},
+		{1, "a:behind b:primary,drained", false},
+		{1, "a b:primary", false},
+		{2, "a:member b:primary", true},
+		{2, "a:member b:primary c:member", false},
+	} {
+		v := scene(3, c.scene)
+		v.Spec.MinReplicas = c.minReplicas
+		if v.LastCopyOn("a") != c.last {
+			t.Errorf("%q with minReplicas %d: last is %v", c.scene, c.minReplicas, !c.last)
+		}
+	}
+}
+
+// With agents that do as they are asked, any cordons and any VM end with no last
+// copy on a cordoned node, and with nothing more to move.
+func TestMovesEnd(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		pick := func(options ...string) string { return rapid.SampledFrom(options).Draw(t, "trait") }
+		replicas := rapid.IntRange(1, 3).Draw(t, "replicas")
+		words := []string{"x", "y:east", "z", "vm:" + pick("", "east")}
+		for i := range replicas {
+			words = append(words, fmt.Sprintf("n%d:member,%s,%s", i, pick("", "draining", "drained"), pick("", "east")))
+		}
+		v := scene(replicas, strings.Join(words, " "))
+		v.Spec.MinReplicas, v.Status.Primary = int32(rapid.IntRange(1, replicas).Draw(t, "minReplicas")), "n0"
+		v.Spec.FollowVM, v.Status.PreferredPrimary = v1alpha1.FollowReplica, pick("", "vm", "n0")
+		var layout string
+		for range 10 {
+			layout = v.layout()
+			v.decide()
+			v.Status.Replicas, v.Status.InSync = v.filter(func(r v1alpha1.Replica) bool { return !r.Leaving }), nil
+			for i, r := range v.Status.Replicas {
+				v.Status.Replicas[i].ID, v.Status.InSync = r.Node, append(v.Status.InSync, v1alpha1.Member{ID: r.Node, Node: r.Node})
+				if r.Node == v.Status.PreferredPrimary || !slices.Contains(nodesOf(v.Status.Replicas), v.Status.Primary) {
+					v.Status.Primary = r.Node
+				}
+			}
+		}
+		if v.layout() != layout || len(v.Status.Replicas) != replicas {
+			t.Fatalf("%q went on to %q", layout, v.layout())
+		}
+		for name, node := range v.Nodes {
+			if node.Cordoned && v.LastCopyOn(name) {
+				t.Fatalf("%q leaves a last copy on %s", layout, name)
+			}
+		}
+	})
+}
+
 func TestConditions(t *testing.T) {
 	for _, c := range []struct{ scene, kind, reason, message string }{
 		{"", "Placed", "NoNodes", "Start an agent"},
 		{"a:cordon b:full", "Placed", "TooFewNodes", "1 out of space, 1 unschedulable"},
+		{"a:primary,draining b:member,drained c:drained", "Placed", "LastCopyCordoned", "1 cordoned"},
 		{"a:cordon", "Ready", "NotPlaced", "Placed condition"},
 		{"a:pending b:pending", "Ready", "Starting", "a is Pending"},
 		{"a:primary", "Ready", "Serving", "on a"},
@@ -196,10 +279,10 @@ func TestBurstSpreadsCopiesAndPrimaries(t *testing.T) {
 func TestDecisionsAreSafeAndSettle(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		pick := func(options ...string) string { return rapid.SampledFrom(options).Draw(t, "trait") }
-		words := []string{"p:primary," + pick("", "", "", "down", "failed", "evacuate", "leaving", "wiped")}
+		words := []string{"p:primary," + pick("", "", "", "down", "failed", "evacuate", "leaving", "wiped", "draining")}
 		for i := range rapid.IntRange(0, 6).Draw(t, "nodes") {
 			words = append(words, fmt.Sprintf("n%d:%s,%s,%s,%s", i, pick("", "member", "member", "behind", "pending", "wiped"),
-				pick("", "", "down", "away", "evacuate", "cordon", "freeing", "full"), pick("", "", "failed", "leaving"), pick("", "east")))
+				pick("", "", "down", "away", "evacuate", "cordon", "freeing", "full", "draining", "drained"), pick("", "", "failed", "leaving", "vm"), pick("", "east")))
 		}
 		v := scene(rapid.IntRange(1, 5).Draw(t, "replicas"), strings.Join(words, " "))
 		before := Volume{v.DeepCopy(), v.Nodes}

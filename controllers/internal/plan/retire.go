@@ -14,8 +14,13 @@ func (v Volume) Retire() {
 	if !v.rearrangeable() {
 		return
 	}
-	for v.count(v.keeps) > v.wanted() {
-		v.leave(v.byWorth(v.keeps)[0])
+	allowed := v.wanted()
+	if v.arriving() {
+		allowed++
+	}
+	// A stranded volume's surplus is the copy that will let its node drain.
+	for v.count(v.keeps) > allowed && !v.stranded() {
+		v.leave(v.byWorth(func(r v1alpha1.Replica) bool { return v.keeps(r) && r.Node != v.vmNode() })[0])
 	}
 	for _, old := range v.byWorth(func(r v1alpha1.Replica) bool { return !r.Leaving && !v.keeps(r) }) {
 		others := v.count(func(r v1alpha1.Replica) bool { return r.Node != old.Node && !r.Leaving && v.inSync(r) })
@@ -62,6 +67,7 @@ func (v Volume) byWorth(is func(v1alpha1.Replica) bool) []v1alpha1.Replica {
 		return cmp.Or(
 			falseFirst(kubeapi.HealthyMember(&v.Status, a), kubeapi.HealthyMember(&v.Status, b)),
 			falseFirst(v.Nodes[a.Node].Ready, v.Nodes[b.Node].Ready),
+			falseFirst(!v.Nodes[a.Node].Cordoned, !v.Nodes[b.Node].Cordoned),
 			falseFirst(a.Node == v.Status.Primary, b.Node == v.Status.Primary),
 			falseFirst(!a.Full, !b.Full),
 			cmp.Compare(v.inZone(b.Node), v.inZone(a.Node)))
