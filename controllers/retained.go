@@ -39,6 +39,10 @@ func (t *term) retain(ctx context.Context, v *v1alpha1.ReplicatedVolume) error {
 	record.Spec.Holder, record.Spec.Size = referenceTo(v), v.Status.Size
 	record.Spec.Membership, record.Spec.Replicas = v.Status.Membership, v.Status.Replicas
 	if apierrors.IsNotFound(err) {
+		// The CSI driver frees only the data of volumes that it made.
+		if request, ok := v.Annotations[v1alpha1.ProvisionedAnnotation]; ok {
+			metav1.SetMetaDataAnnotation(&record.ObjectMeta, v1alpha1.ProvisionedAnnotation, request)
+		}
 		return t.live.Create(ctx, record)
 	}
 	return kubeapi.Patch(ctx, t.live, before, record)

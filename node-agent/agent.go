@@ -1,5 +1,5 @@
 // Package nodeagent runs a node's agent: it stores the copies placed on the node
-// and serves every volume of the cluster on an NBD socket.
+// and serves every volume of the cluster, on an NBD socket and to the kubelet's pods.
 package nodeagent
 
 import (
@@ -9,9 +9,14 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/pki"
+	"github.com/godwit-storage/godwit/node-agent/internal/device"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/kube"
 	"github.com/godwit-storage/godwit/node-agent/internal/nbd"
@@ -46,13 +51,40 @@ type Options struct {
 	MapCacheBytes int64
 	// CatchUpBytesPerSecond limits what is sent to copies that are behind. Zero means no limit.
 	CatchUpBytesPerSecond int64
+	// KubeletDir is the kubelet's root folder. If it is empty, the agent makes no
+	// block devices and is no CSI node service.
+	KubeletDir string
+	// RunDir is a folder of the host that outlives the agent but not a reboot.
+	RunDir string
+	// FrontEnd is auto, nbd or fuse. It applies to new block devices.
+	FrontEnd string
+	// ProbeAddress is the HOST:PORT for /healthz and /readyz, or empty for off.
+	ProbeAddress string
 	// Log must not be nil.
 	Log *slog.Logger
 }
 
 // Run serves until ctx ends, and then hands over the volumes that this node
 // leads. An outage of the API server neither stops it nor keeps it from starting.
+//
+// With a KubeletDir it may first start the program again, in place.
 func Run(ctx context.Context, o Options) error {
+	if o.KubeletDir != "" {
+		if !filepath.IsAbs(o.KubeletDir) || !filepath.IsAbs(o.RunDir) {
+			return fmt.Errorf("the kubelet's folder %q and the run folder %q must be absolute paths", o.KubeletDir, o.RunDir)
+		}
+		device.PrepareProcess(o.Log)
+	}
+	var ready atomic.Bool
+	stopProbes, err := serveProbes(o.ProbeAddress, &ready, o.Log)
+	if err != nil {
+		return err
+	}
+	defer stopProbes()
+	api, err := connect(o.Kubeconfig)
+	if err != nil {
+		return err
+	}
 	peers, err := net.Listen("tcp", o.Listen)
 	if err != nil {
 		return fmt.Errorf("listen for other agents: %w", err)
@@ -70,12 +102,13 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
+	copies := &readiness{Cluster: cluster, node: o.Node, api: api, log: o.Log}
 	// The engine locks the data folder. That comes before the key and the socket
 	// are touched, since they may belong to an agent that is still running.
 	e, err := engine.New(engine.Options{
 		Node: o.Node, DataDir: o.DataDir,
 		Capacity: o.CapacityBytes, MapCacheBytes: o.MapCacheBytes, CatchUpBytesPerSecond: o.CatchUpBytesPerSecond,
-		Credentials: identity, Cluster: cluster, Log: o.Log,
+		Credentials: identity, Cluster: copies, Log: o.Log,
 	})
 	if err != nil {
 		return err
@@ -92,19 +125,39 @@ func Run(ctx context.Context, o Options) error {
 	watching := start(ctx, func(ctx context.Context) error { cluster.Run(ctx, e); return nil })
 	storing := start(ctx, func(ctx context.Context) error { return e.Run(ctx, peers) })
 	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, e, o.Log) })
+	listening := make(chan struct{})
+	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, api, func() { close(listening) }) })
+	checking := start(ctx, func(ctx context.Context) error {
+		select {
+		case <-listening:
+			ready.Store(o.ProbeAddress != "" && copies.await(ctx, e))
+		case <-ctx.Done():
+		}
+		return nil
+	})
 	select {
 	case <-ctx.Done():
 	case <-storing.done:
 	case <-serving.done:
+	case <-publishing.done:
 	}
 	// Clients are disconnected first, so that they send their requests again rather
 	// than see them fail. The cluster goes last: handing over needs it.
+	err = errors.Join(checking.stop(), publishing.stop())
 	serving.cancel()
 	select {
 	case <-serving.done:
 	case <-time.After(clientGrace):
 	}
-	return errors.Join(storing.stop(), serving.stop(), watching.stop())
+	return errors.Join(err, storing.stop(), serving.stop(), watching.stop())
+}
+
+func connect(kubeconfig string) (client.WithWatch, error) {
+	config, _, err := kubeapi.LoadConfig(kubeconfig)
+	if err != nil {
+		return nil, err
+	}
+	return kubeapi.NewClient(config)
 }
 
 func prepare(identity *pki.Identity, socket string) (net.Listener, error) {

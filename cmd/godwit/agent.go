@@ -13,7 +13,7 @@ func agentCommand() *cobra.Command {
 	var level slog.Level
 	cmd := &cobra.Command{
 		Use:   "agent --node NAME --data-dir FOLDER --nbd-socket PATH --listen HOST:PORT",
-		Short: "Store this node's copies and serve volumes over NBD",
+		Short: "Store this node's copies and serve volumes to pods and over NBD",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			o.Log = newLog(level)
@@ -33,6 +33,10 @@ func agentCommand() *cobra.Command {
 	flags.Var((*byteCount)(&o.CapacityBytes), "capacity", "most space to use, such as 500Gi (default the whole file system)")
 	flags.Var((*byteCount)(&o.CatchUpBytesPerSecond), "catch-up-rate", "most to send per second to copies that are behind; 0 for no limit")
 	flags.Var((*byteCount)(&o.MapCacheBytes), "map-cache", "memory for the block maps of all copies")
+	flags.StringVar(&o.KubeletDir, "kubelet-dir", "", "the kubelet's root `folder`, such as /var/lib/kubelet; turns on block devices and the CSI node service")
+	flags.StringVar(&o.RunDir, "run-dir", defaultRunDir, "`folder` of the host that outlives the agent but not a reboot")
+	flags.StringVar(&o.FrontEnd, "front-end", "auto", "`kind` of new block devices: auto, nbd or fuse")
+	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz and /readyz on (default off)")
 	requireFlags(cmd, "namespace", "node", "data-dir", "nbd-socket", "listen")
 	return cmd
 }

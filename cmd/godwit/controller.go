@@ -6,14 +6,16 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/godwit-storage/godwit/controllers"
+	"github.com/godwit-storage/godwit/csi"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 func controllerCommand() *cobra.Command {
 	var o controllers.Options
-	var kubeconfig string
+	var kubeconfig, csiSocket string
 	var level slog.Level
 	cmd := &cobra.Command{
 		Use:   "controller",
@@ -28,7 +30,18 @@ func controllerCommand() *cobra.Command {
 				return err
 			}
 			o.Log = newLog(level)
-			return controllers.Run(cmd.Context(), config, o)
+			api, err := kubeapi.NewClient(config)
+			if err != nil {
+				return err
+			}
+			group, ctx := errgroup.WithContext(cmd.Context())
+			group.Go(func() error { return controllers.Run(ctx, config, o) })
+			if csiSocket != "" {
+				group.Go(func() error {
+					return csi.ServeController(ctx, csi.ControllerOptions{Socket: csiSocket, Namespace: o.Namespace, API: api, Log: o.Log})
+				})
+			}
+			return group.Wait()
 		},
 	}
 	kubeconfigFlag(cmd, &kubeconfig)
@@ -38,6 +51,8 @@ func controllerCommand() *cobra.Command {
 	flags.DurationVar(&o.ReplaceAfter, "replace-after", 5*time.Minute, "how long a node may be away before its copies are replaced")
 	flags.StringVar(&o.MetricsAddress, "metrics-bind-address", "", "`HOST:PORT` to serve /metrics on (default off)")
 	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz and /readyz on (default off)")
+	flags.StringVar(&csiSocket, "csi-socket", "", "`path` of the Unix socket to serve the CSI controller service on (default off)")
+	flags.StringVar(&o.Image, "image", "", "this program's container `image`, for the pods that hold up a drain (default none is held up)")
 	requireFlags(cmd, "namespace")
 	return cmd
 }

@@ -15,7 +15,10 @@ import (
 	ctrllog "sigs.k8s.io/controller-runtime/pkg/log"
 )
 
-const systemNamespace = "godwit-system"
+const (
+	systemNamespace = "godwit-system"
+	defaultRunDir   = "/run/godwit"
+)
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -34,7 +37,7 @@ func rootCommand() *cobra.Command {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(agentCommand(), controllerCommand(), promoteCommand())
+	root.AddCommand(agentCommand(), controllerCommand(), keeperCommand(), promoteCommand(), waitCommand())
 	return root
 }
 
