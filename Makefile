@@ -23,7 +23,7 @@ FUZZTIME ?= 10s
 
 .PHONY: help
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 .PHONY: sandbox
 sandbox: cluster bin/sandbox bin/kubectl ## Build bin/godwit, bin/sandbox, bin/kubectl and what they need
@@ -112,3 +112,5 @@ bin/controller-gen: $(TOOLS_MODULE)
 bin/golangci-lint: hack/tools/lint/go.mod hack/tools/lint/go.sum
 	@echo "==> Building golangci-lint"
 	@$(BUILD) -C hack/tools/lint $(STRIP) -o ../../../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+include hack/e2e.mk

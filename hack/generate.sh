@@ -8,3 +8,4 @@ bin/controller-gen rbac:roleName=godwit-controller,fileName=controller_role.yaml
 	paths=./controllers/... output:rbac:dir=config/rbac
 bin/controller-gen rbac:roleName=godwit-agent,fileName=agent_role.yaml \
 	paths=./node-agent/internal/kube/... output:rbac:dir=config/rbac
+hack/generate-chart.sh

@@ -20,7 +20,7 @@ fi
 if [ $# -eq 0 ]; then
 	packages=$("$GO" list ./...)
 	# shellcheck disable=SC2046
-	set -- $(echo "$packages" | grep -v '/test/vm$')
+	set -- $(echo "$packages" | grep -Ev '/test/(vm|e2e)$')
 fi
 echo "==> Running the tests"
 # "make lint" runs vet; here it would analyse Kubernetes a second time.

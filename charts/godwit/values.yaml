@@ -75,6 +75,6 @@ storageClass:
   reclaimPolicy: Delete
   replicas: 2
   minReplicas: 1
-  # Move a copy to the node of the VM that uses the volume.
-  followVM: false
+  # What moves to the node of the VM that uses a volume: None, Primary or Replica.
+  followVM: Primary
   fsType: ext4

@@ -28,7 +28,7 @@ volumeBindingMode: Immediate
 parameters:
   replicas: "2"
   minReplicas: "1"
-  followVM: "false"
+  followVM: "Primary"
   csi.storage.k8s.io/fstype: ext4
 
 ---
@@ -44,6 +44,19 @@ rules:
   - nodes
   verbs:
   - get
+- apiGroups:
+  - ""
+  resources:
+  - persistentvolumes
+  verbs:
+  - list
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  verbs:
+  - get
+  - watch
 - apiGroups:
   - storage.godwit.io
   resources:
@@ -81,6 +94,15 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - nodes
+  - pods
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - ""
+  resources:
   - persistentvolumeclaims
   - persistentvolumes
   verbs:
@@ -96,13 +118,6 @@ rules:
   - persistentvolumeclaims/status
   verbs:
   - patch
-- apiGroups:
-  - ""
-  resources:
-  - pods
-  verbs:
-  - list
-  - watch
 - apiGroups:
   - cdi.kubevirt.io
   resources:
@@ -130,7 +145,10 @@ rules:
   - storage.godwit.io
   resources:
   - replicatedvolumes
+  - retainedvolumes
   verbs:
+  - create
+  - delete
   - get
   - list
   - patch
@@ -142,17 +160,6 @@ rules:
   - storagenodes/status
   verbs:
   - patch
-- apiGroups:
-  - storage.godwit.io
-  resources:
-  - retainedvolumes
-  verbs:
-  - create
-  - delete
-  - get
-  - list
-  - patch
-  - watch
 - apiGroups:
   - storage.godwit.io
   resources:
@@ -271,6 +278,14 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - pods
+  verbs:
+  - create
+  - delete
+  - get
+- apiGroups:
+  - ""
+  resources:
   - secrets
   verbs:
   - create
@@ -286,6 +301,14 @@ rules:
   - patch
   - watch
 - apiGroups:
+  - ""
+  resourceNames:
+  - godwit-controller
+  resources:
+  - serviceaccounts
+  verbs:
+  - get
+- apiGroups:
   - coordination.k8s.io
   resources:
   - leases
@@ -294,6 +317,15 @@ rules:
   - get
   - list
   - update
+  - watch
+- apiGroups:
+  - policy
+  resources:
+  - poddisruptionbudgets
+  verbs:
+  - create
+  - delete
+  - list
   - watch
 
 ---

@@ -7,6 +7,15 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - nodes
+  - pods
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - ""
+  resources:
   - persistentvolumeclaims
   - persistentvolumes
   verbs:
@@ -22,13 +31,6 @@ rules:
   - persistentvolumeclaims/status
   verbs:
   - patch
-- apiGroups:
-  - ""
-  resources:
-  - pods
-  verbs:
-  - list
-  - watch
 - apiGroups:
   - cdi.kubevirt.io
   resources:
@@ -56,7 +58,10 @@ rules:
   - storage.godwit.io
   resources:
   - replicatedvolumes
+  - retainedvolumes
   verbs:
+  - create
+  - delete
   - get
   - list
   - patch
@@ -68,17 +73,6 @@ rules:
   - storagenodes/status
   verbs:
   - patch
-- apiGroups:
-  - storage.godwit.io
-  resources:
-  - retainedvolumes
-  verbs:
-  - create
-  - delete
-  - get
-  - list
-  - patch
-  - watch
 - apiGroups:
   - storage.godwit.io
   resources:
@@ -123,6 +117,14 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - pods
+  verbs:
+  - create
+  - delete
+  - get
+- apiGroups:
+  - ""
+  resources:
   - secrets
   verbs:
   - create
@@ -138,6 +140,14 @@ rules:
   - patch
   - watch
 - apiGroups:
+  - ""
+  resourceNames:
+  - godwit-controller
+  resources:
+  - serviceaccounts
+  verbs:
+  - get
+- apiGroups:
   - coordination.k8s.io
   resources:
   - leases
@@ -146,4 +156,13 @@ rules:
   - get
   - list
   - update
+  - watch
+- apiGroups:
+  - policy
+  resources:
+  - poddisruptionbudgets
+  verbs:
+  - create
+  - delete
+  - list
   - watch
