@@ -1,9 +1,8 @@
 package controllers
 
 import (
-	"cmp"
 	"context"
-	"slices"
+	"errors"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -24,158 +23,151 @@ import (
 )
 
 // A drain cordons a node and at once lists its pods, so every storage node has a
-// guard pod beforehand that cannot be evicted. The controller lets a cordoned
-// node go by deleting its guard, and first records that in the Drainable
-// condition, so that no later decision counts on the node's copies.
+// guard pod beforehand. A cordoned node with no guard has been let go, and nothing
+// counts on its copies. There are two ways to be let go, never both at once:
+//
+//   - The guards of nodes with no last copy share a budget. While it is open it
+//     allows one eviction, so the API server lets any one of them go, without delay.
+//   - While it is closed, the controller deletes the guards of cordoned nodes that
+//     have no last copy, one node after another.
+//
+// A node with a last copy gets a guard with a budget of its own, which allows none.
 
-// +kubebuilder:rbac:groups="",resources=nodes,verbs=get;list;watch
+// reasonUnguarded remembers that a node was let go, after its guard is back: the
+// drain may have finished.
+const reasonUnguarded = "LastCopyUnguarded"
 
-// reasonLateLastCopy keeps the memory that a node was let go: its drain may have finished.
-const reasonLateLastCopy = "BecameLastCopy"
-
-// drainReconciler decides whether a cordoned node may be drained.
+// drainReconciler decides for all nodes together, since letting one go gives
+// others last copies.
 type drainReconciler struct{ *term }
 
+// write is one change that a decision calls for.
+type write func(context.Context) error
+
 func watchDrains(mgr manager.Manager, t *term) error {
-	r := drainReconciler{t}
+	cluster := handler.EnqueueRequestsFromMapFunc(func(context.Context, client.Object) []reconcile.Request {
+		return []reconcile.Request{{NamespacedName: client.ObjectKey{Name: "cluster"}}}
+	})
 	cordon := predicate.Funcs{UpdateFunc: func(e event.UpdateEvent) bool {
 		before, _ := e.ObjectOld.(*corev1.Node)
 		after, _ := e.ObjectNew.(*corev1.Node)
 		return before.Spec.Unschedulable != after.Spec.Unschedulable
 	}}
-	concerned := handler.EnqueueRequestsFromMapFunc(r.nodesConcerned)
-	// One worker: two would let each of two nodes go, counting on the other.
+	own := predicate.NewPredicateFuncs(func(pod client.Object) bool { return pod.GetNamespace() == t.Namespace })
 	return builder.ControllerManagedBy(mgr).Named("drain").WithOptions(workers(1)).
-		For(&corev1.Node{}, builder.WithPredicates(cordon)).
-		Watches(&v1alpha1.StorageNode{}, concerned, builder.WithPredicates(predicate.Funcs{UpdateFunc: changesDecisions})).
-		Watches(&v1alpha1.ReplicatedVolume{}, concerned).
-		Watches(&corev1.Pod{}, concerned).
-		Watches(&policyv1.PodDisruptionBudget{}, concerned).
-		Complete(r)
+		Watches(&corev1.Node{}, cluster, builder.WithPredicates(cordon)).
+		Watches(&corev1.Pod{}, cluster, builder.WithPredicates(own)).
+		Watches(&policyv1.PodDisruptionBudget{}, cluster).
+		Watches(&v1alpha1.StorageNode{}, cluster).
+		Watches(&v1alpha1.ReplicatedVolume{}, cluster).
+		Complete(drainReconciler{t})
 }
 
-func (r drainReconciler) nodesConcerned(ctx context.Context, object client.Object) (requests []reconcile.Request) {
-	var names []string
-	switch o := object.(type) {
-	case *v1alpha1.ReplicatedVolume:
-		names = holders(o.Status.Replicas)
-	case *v1alpha1.StorageNode:
-		// A node's health decides whether the others hold last copies.
-		nodes, _ := viewNodes(ctx, r.cached)
-		for name := range nodes {
-			names = append(names, name)
+// Reconcile asks the cache whether there is anything to do, and the server what:
+// letting a node go cannot be undone.
+func (r drainReconciler) Reconcile(ctx context.Context, _ reconcile.Request) (reconcile.Result, error) {
+	var sequences [][]write
+	var recheck time.Duration
+	for _, reader := range []client.Reader{r.cached, r.live} {
+		s, err := observeDrains(ctx, reader, r.Namespace)
+		if err != nil {
+			return conclude(0, err)
 		}
-		names = append(names, o.Name)
-	default:
-		if node := r.guardedBy(o); node != "" {
-			names = []string{node}
+		if sequences, recheck = r.decide(s, time.Now()); len(sequences) == 0 {
+			break
 		}
 	}
-	for _, name := range names {
-		requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKey{Name: name}})
-	}
-	return requests
-}
-
-func (r drainReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
-	return conclude(r.decide(ctx, request.Name))
-}
-
-func (r drainReconciler) decide(ctx context.Context, name string) (recheck time.Duration, err error) {
-	guards, err := r.guardsOn(ctx, name)
-	if err != nil {
-		return 0, err
-	}
-	d, err := observeDrain(ctx, r.cached, name)
-	if err != nil {
-		return 0, err
-	}
-	if d.mayGo() && (!guards.empty() || !meta.IsStatusConditionTrue(d.storage.Status.Conditions, v1alpha1.ConditionDrainable)) {
-		// Letting go cannot be undone, and the cache may not show the node that went just before.
-		if d, err = observeDrain(ctx, r.live, name); err != nil {
-			return 0, err
+	var failures []error
+	for _, sequence := range sequences {
+		for _, write := range sequence {
+			if err := write(ctx); err != nil {
+				failures = append(failures, err)
+				break
+			}
 		}
 	}
-	if err := r.report(ctx, d); err != nil {
-		return 0, err
-	}
-	if r.Image == "" || d.node == nil || d.storage == nil || d.mayGo() {
-		return 0, r.dismiss(ctx, guards)
-	}
-	return r.guard(ctx, d, guards)
+	return conclude(recheck, errors.Join(failures...))
 }
 
-// drain is what there is to know about draining one node.
-type drain struct {
-	// Either may be nil.
-	node    *corev1.Node
-	storage *v1alpha1.StorageNode
-	// last holds the volumes with a last copy on the node, the oldest first. It is read-only.
-	last []*v1alpha1.ReplicatedVolume
-}
-
-func (d drain) cordoned() bool { return d.storage != nil && d.node != nil && d.node.Spec.Unschedulable }
-
-func (d drain) mayGo() bool { return d.cordoned() && len(d.last) == 0 }
-
-func observeDrain(ctx context.Context, reader client.Reader, name string) (d drain, err error) {
-	if d.storage, err = find[v1alpha1.StorageNode](ctx, reader, "", name); d.storage == nil {
-		return d, err
-	}
-	if d.node, err = find[corev1.Node](ctx, reader, "", name); d.node == nil {
-		return d, err
-	}
-	nodes, err := viewNodes(ctx, reader)
-	if err != nil {
-		return d, err
-	}
-	var volumes v1alpha1.ReplicatedVolumeList
-	if err := reader.List(ctx, &volumes, client.UnsafeDisableDeepCopy); err != nil {
-		return d, err
-	}
-	for i := range volumes.Items {
-		if v := &volumes.Items[i]; !kubeapi.Released(v) && (plan.Volume{ReplicatedVolume: v, Nodes: nodes}).LastCopyOn(name) {
-			d.last = append(d.last, v)
+// decide returns sequences of writes. One that fails does not stop the others.
+func (r drainReconciler) decide(s drains, now time.Time) (sequences [][]write, recheck time.Duration) {
+	add := func(writes ...write) {
+		if len(writes) > 0 {
+			sequences = append(sequences, writes)
 		}
 	}
-	slices.SortFunc(d.last, func(a, b *v1alpha1.ReplicatedVolume) int {
-		return cmp.Or(a.CreationTimestamp.Compare(b.CreationTimestamp.Time), cmp.Compare(a.UID, b.UID))
-	})
-	return d, nil
+	closing, sharing := false, 0
+	for _, d := range s.nodes {
+		d.last = s.lastCopies(d)
+		sharing += d.guards.sharing()
+		switch {
+		case r.Image == "" || d.node == nil || d.storage == nil:
+			add(append(r.dismiss(d.guards), r.report(s, d)...)...)
+		case d.mayGo() && (d.guards.empty() || s.evictable(d)):
+			add(r.report(s, d)...)
+		case d.mayGo():
+			closing = true
+			// The guard goes before reasonUnguarded does, and below it comes after.
+			add(append(r.dismiss(d.guards), r.report(s, d)...)...)
+			s.letGo(d)
+		default:
+			writes, joins, pause := r.guard(d, now)
+			// One more pod under the open budget would be one more eviction.
+			closing = closing || joins || (len(d.last) > 0 && d.guards.sharing() > 0)
+			recheck = sooner(recheck, pause)
+			add(append(r.report(s, d), writes...)...)
+		}
+	}
+	budget := r.setSharedBudget(s.shared, closing, sharing)
+	if closing && len(budget) > 0 {
+		// Until it is closed an eviction can slip in, so all else is decided afresh.
+		return [][]write{budget}, 0
+	}
+	add(budget...)
+	return sequences, recheck
 }
 
-func (d drain) condition() metav1.Condition {
-	if d.mayGo() {
-		return plan.Condition(v1alpha1.ConditionDrainable, true, "NoLastCopy", "Every volume can do without the node.")
-	}
+func (s drains) condition(d *drain) metav1.Condition {
 	var names []string
 	for _, v := range d.last {
 		names = append(names, v.Namespace+"/"+v.Name)
 	}
-	if viewOf(d.storage).LetGo {
-		return plan.Condition(v1alpha1.ConditionDrainable, false, reasonLateLastCopy,
-			"Keep the node running. Since it was found drainable, it has come to hold the last copy of volumes: %s.", some(names))
+	switch {
+	case d.mayGo():
+		return plan.Condition(v1alpha1.ConditionDrainable, true, "NoLastCopy", "Every volume can do without the node.")
+	case s.view[d.name].LetGo:
+		return plan.Condition(v1alpha1.ConditionDrainable, false, reasonUnguarded,
+			"Keep the node running, even if a drain has finished. It holds the last copy of volumes: %s.", some(names))
 	}
 	return plan.Condition(v1alpha1.ConditionDrainable, false, "LastCopy", "A drain waits while these volumes' last copies are copied to other nodes: %s. "+
 		"If it does not end, see their Placed and Degraded conditions.", some(names))
 }
 
-func (r drainReconciler) report(ctx context.Context, d drain) error {
+// report keeps the Drainable condition, which is also how placement learns of a cordon.
+func (r drainReconciler) report(s drains, d *drain) []write {
 	if d.storage == nil {
 		return nil
 	}
-	before := d.storage.DeepCopy()
+	after := d.storage.DeepCopy()
+	var changed bool
 	if d.cordoned() {
-		setConditions(d.storage, &d.storage.Status.Conditions, d.condition())
+		condition := s.condition(d)
+		condition.ObservedGeneration = after.Generation
+		changed = meta.SetStatusCondition(&after.Status.Conditions, condition)
 	} else {
-		meta.RemoveStatusCondition(&d.storage.Status.Conditions, v1alpha1.ConditionDrainable)
+		changed = meta.RemoveStatusCondition(&after.Status.Conditions, v1alpha1.ConditionDrainable)
 	}
-	if err := kubeapi.PatchStatus(ctx, r.live, before, d.storage); err != nil {
-		return err
+	if !changed {
+		return nil
 	}
-	if d.cordoned() {
-		// The Events go to the Node, which is what the person draining describes.
-		r.announceConditions(d.node, before.Status.Conditions, d.storage.Status.Conditions)
-	}
-	return nil
+	return []write{func(ctx context.Context) error {
+		if err := kubeapi.PatchStatus(ctx, r.live, d.storage, after); err != nil {
+			return err
+		}
+		if d.cordoned() {
+			// The Events go to the Node, which is what the person draining describes.
+			r.announceConditions(d.node, d.storage.Status.Conditions, after.Status.Conditions)
+		}
+		return nil
+	}}
 }

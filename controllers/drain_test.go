@@ -2,6 +2,7 @@ package controllers
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"testing"
 
@@ -11,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/kubeapi/apitest"
@@ -38,33 +40,53 @@ func newGuardedCluster(t *testing.T, nodes ...string) (c *cluster, stop func()) 
 
 func (c *cluster) guards(node string) guardSet {
 	c.t.Helper()
-	guards, err := c.direct().guardsOn(c.t.Context(), node)
+	s, err := observeDrains(c.t.Context(), c, apitest.SystemNamespace)
 	c.must(err)
-	return guards
+	return s.nodes[slices.IndexFunc(s.nodes, func(d *drain) bool { return d.name == node })].guards
 }
 
-// awaitGuard plays the kubelet and the disruption controller until the node's
-// only guard runs and has this in its name.
+// awaitGuard plays the kubelet until the node's only guard runs and has this in its name.
 func (c *cluster) awaitGuard(node, part string) (guard *corev1.Pod) {
 	c.t.Helper()
 	apitest.Eventually(c.t, "a guard on "+node+" named "+part, func() bool {
-		guards := c.guards(node)
-		for i := range guards.pods {
-			guard = &guards.pods[i]
-			if guard.Status.Phase != corev1.PodRunning {
-				guard.Status.Phase = corev1.PodRunning
-				if c.Status().Update(c.t.Context(), guard) != nil {
-					return false
-				}
+		pods := c.guards(node).pods
+		for _, guard = range pods {
+			guard.Status.Phase, guard.Status.Conditions = corev1.PodRunning, []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
+			if c.Status().Update(c.t.Context(), guard) != nil {
+				return false
 			}
 		}
-		return len(guards.pods) == 1 && len(guards.budgets) == 1 && strings.Contains(guard.Name, part) && guard.Spec.Containers[0].Image == c.image
-	})
-	budget := &c.guards(node).budgets[0]
-	c.EditStatus(c.t, budget, func() {
-		budget.Status = policyv1.PodDisruptionBudgetStatus{ObservedGeneration: budget.Generation, DesiredHealthy: 1, ExpectedPods: 1}
+		return len(pods) == 1 && strings.Contains(guard.Name, part) && guard.Spec.Containers[0].Image == c.image
 	})
 	return guard
+}
+
+// syncBudgets plays the disruption controller, and returns the evictions that the shared budget allows.
+func (c *cluster) syncBudgets() (allowed int32) {
+	c.t.Helper()
+	apitest.Eventually(c.t, "the budgets to hold still", func() bool {
+		var budgets policyv1.PodDisruptionBudgetList
+		c.must(c.List(c.t.Context(), &budgets))
+		return !slices.ContainsFunc(budgets.Items, func(budget policyv1.PodDisruptionBudget) bool {
+			var pods corev1.PodList
+			c.must(c.List(c.t.Context(), &pods, client.MatchingLabels(budget.Spec.Selector.MatchLabels)))
+			healthy := int32(len(slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return pod.Status.Phase != corev1.PodRunning })))
+			desired := budget.Spec.MinAvailable.IntVal
+			budget.Status = policyv1.PodDisruptionBudgetStatus{
+				ObservedGeneration: budget.Generation, CurrentHealthy: healthy, DesiredHealthy: desired, DisruptionsAllowed: max(0, healthy-desired),
+			}
+			if budget.Name == sharedBudget {
+				allowed = budget.Status.DisruptionsAllowed
+			}
+			return c.Status().Update(c.t.Context(), &budget) != nil
+		})
+	})
+	return allowed
+}
+
+func (c *cluster) awaitOpenBudget() {
+	c.t.Helper()
+	apitest.Eventually(c.t, "the shared budget to open", func() bool { return c.syncBudgets() == 1 })
 }
 
 func (c *cluster) cordon(name string, cordoned bool) {
@@ -73,25 +95,29 @@ func (c *cluster) cordon(name string, cordoned bool) {
 	c.Edit(c.t, node, func() { node.Spec.Unschedulable = cordoned })
 }
 
-// held reports whether the eviction API refuses the pod, as opposed to finding it gone.
+// held tries to evict a pod, and reports whether that was refused.
 func (c *cluster) held(pod *corev1.Pod) bool {
 	c.t.Helper()
+	c.syncBudgets()
 	err := c.SubResource("eviction").Create(c.t.Context(), pod, &policyv1.Eviction{})
-	if !apierrors.IsTooManyRequests(err) && !apierrors.IsNotFound(err) {
-		c.t.Fatalf("evicting %s gave %v", pod.Name, err)
+	if !apierrors.IsTooManyRequests(err) {
+		c.must(client.IgnoreNotFound(err))
 	}
 	return apierrors.IsTooManyRequests(err)
 }
 
-// verdict waits for the node's Drainable condition.
-func (c *cluster) verdict(name string) (condition *metav1.Condition) {
+// awaitVerdict waits for the node's Drainable condition, and returns its message.
+func (c *cluster) awaitVerdict(name, reason string) (message string) {
 	c.t.Helper()
 	node := storageNode(name)
-	c.await(node, "be judged", func() bool {
-		condition = meta.FindStatusCondition(node.Status.Conditions, v1alpha1.ConditionDrainable)
-		return condition != nil
+	c.await(node, "have Drainable for the reason "+reason, func() bool {
+		condition := meta.FindStatusCondition(node.Status.Conditions, v1alpha1.ConditionDrainable)
+		if condition != nil {
+			message = condition.Message
+		}
+		return condition != nil && condition.Reason == reason
 	})
-	return condition
+	return message
 }
 
 func (c *cluster) awaitUnguarded(node string) {
@@ -99,24 +125,33 @@ func (c *cluster) awaitUnguarded(node string) {
 	apitest.Eventually(c.t, node+" to be let go", func() bool { return c.guards(node).empty() })
 }
 
+// guarded brings up a volume on a and b, and returns those nodes' guards once the budget is open.
+func (c *cluster) guarded() (v *v1alpha1.ReplicatedVolume, a, b *corev1.Pod) {
+	c.t.Helper()
+	v = c.serving("a", "b")
+	for name := range c.silence {
+		c.awaitGuard(name, "guard-"+name)
+	}
+	c.awaitOpenBudget()
+	return v, c.guards("a").pods[0], c.guards("b").pods[0]
+}
+
 func TestDrainsOneAfterTheOther(t *testing.T) {
 	c, _ := newGuardedCluster(t, "a", "b", "c")
-	v := c.serving("a", "b")
-	first := c.awaitGuard("a", "guard-a")
-	if !c.held(first) || metav1.GetControllerOf(first) == nil {
-		t.Fatal("the guard can be evicted, or needs --force")
-	}
+	v, first, _ := c.guarded()
 	c.cordon("a", true)
-	c.awaitUnguarded("a")
-	if c.awaitLayout(v, "a b"); c.held(first) {
-		t.Fatal("a drain is held up with no last copy")
+	c.awaitVerdict("a", "NoLastCopy")
+	if c.held(first) || metav1.GetControllerOf(first) == nil {
+		t.Fatal("a drain with no last copy is held up, or needs --force")
 	}
 
 	second := c.awaitGuard("b", "last-copy-of-"+c.namespace+"-v")
+	c.awaitLayout(v, "a b")
+	c.awaitOpenBudget()
 	c.cordon("b", true)
 	c.awaitLayout(v, "a b c")
-	if verdict := c.verdict("b"); !c.held(second) || !strings.Contains(verdict.Message, c.namespace+"/v") {
-		t.Fatalf("the last copy is not held, or not named: %s", verdict.Message)
+	if message := c.awaitVerdict("b", "LastCopy"); !c.held(second) || !strings.Contains(message, c.namespace+"/v") {
+		t.Fatalf("the last copy is not held, or not named: %s", message)
 	}
 	c.swap(v, "a", "b", "c")
 	c.awaitUnguarded("b")
@@ -125,30 +160,60 @@ func TestDrainsOneAfterTheOther(t *testing.T) {
 	c.cordon("a", false)
 	c.awaitGuard("a", "guard-a")
 	c.awaitGuard("c", "guard-c")
+	c.awaitOpenBudget()
 }
 
-func TestDrainsAtOnce(t *testing.T) {
+func TestDrainsAtOnceWithTheControllerDown(t *testing.T) {
 	c, stop := newGuardedCluster(t, "a", "b")
-	v := c.serving("a", "b")
-	guards := map[string]*corev1.Pod{"a": c.awaitGuard("a", "guard-a"), "b": c.awaitGuard("b", "guard-b")}
+	v, a, b := c.guarded()
 	stop()
 	c.cordon("a", true)
 	c.cordon("b", true)
-	c.run()
-	gone, held := "a", "b"
-	if c.verdict("a").Status == metav1.ConditionFalse {
-		gone, held = held, gone
+	if c.held(b) || !c.held(a) {
+		t.Fatal("the budget did not let exactly one node go")
 	}
-	c.awaitUnguarded(gone)
+	c.run()
+	c.awaitVerdict("a", "LastCopy")
+	c.awaitVerdict("b", "NoLastCopy")
 	c.awaitReason(v, v1alpha1.ConditionPlaced, "LastCopyCordoned")
-	if c.verdict(held).Reason != "LastCopy" || !c.held(guards[held]) {
+	if !c.held(a) {
 		t.Fatal("both nodes were let go")
 	}
 
-	// The held node's copy fails, so the volume has only the node that was let go.
-	c.swap(v, gone)
-	apitest.Eventually(t, "a warning", func() bool { return c.verdict(gone).Reason == reasonLateLastCopy })
-	c.awaitGuard(gone, "godwit-")
+	// The held node's copy drops out, so the volume has only the node that was let go.
+	c.swap(v, "b")
+	c.awaitVerdict("b", reasonUnguarded)
+	c.awaitGuard("b", "last-copy-of")
+	c.awaitUnguarded("a")
+}
+
+func TestDrainsAtOnceWithTheBudgetSpent(t *testing.T) {
+	c, stop := newGuardedCluster(t, "a", "b", "c")
+	_, _, b := c.guarded()
+	stop()
+	for _, name := range []string{"a", "b", "c"} {
+		c.cordon(name, true)
+	}
+	if c.held(c.guards("c").pods[0]) || !c.held(b) {
+		t.Fatal("the budget did not let exactly one node go")
+	}
+	c.run()
+	c.awaitUnguarded("a")
+	if c.awaitVerdict("b", "LastCopy"); !c.held(b) {
+		t.Fatal("both copies were let go")
+	}
+}
+
+func TestDegradedVolumeClosesTheBudget(t *testing.T) {
+	c, _ := newGuardedCluster(t, "a", "b")
+	v, a, _ := c.guarded()
+	c.swap(v, "a")
+	apitest.Eventually(t, "the last copy to be held", func() bool { return c.syncBudgets() == 0 })
+	if !c.held(a) {
+		t.Fatal("the last copy can be drained")
+	}
+	c.cordon("b", true)
+	c.awaitUnguarded("b")
 }
 
 func TestGuardsFollowTheImage(t *testing.T) {
@@ -158,18 +223,18 @@ func TestGuardsFollowTheImage(t *testing.T) {
 	c.image = "godwit:2"
 	stop = c.run()
 	apitest.Eventually(t, "a second guard", func() bool { return len(c.guards("a").pods) == 2 })
-	if !c.held(old) {
-		t.Fatal("the old guard went before the new one ran")
-	}
+	c.Reload(t, old)
 	c.awaitGuard("a", "guard-a")
+	c.awaitOpenBudget()
 	stop()
 
 	idle := c.direct().term
 	idle.live = nil // any use of it panics
-	_, err := drainReconciler{idle}.decide(t.Context(), "a")
+	_, err := drainReconciler{idle}.Reconcile(t.Context(), reconcile.Request{})
 	c.must(err)
 
 	c.image = ""
 	c.run()
 	c.awaitUnguarded("a")
+	c.awaitGone(&policyv1.PodDisruptionBudget{ObjectMeta: metav1.ObjectMeta{Namespace: apitest.SystemNamespace, Name: sharedBudget}})
 }

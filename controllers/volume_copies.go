@@ -9,7 +9,6 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -82,9 +81,13 @@ func (r *volumeReconciler) arrange(ctx context.Context, before, v *v1alpha1.Repl
 // survey gathers what decisions need to know of the nodes, and says how soon
 // time alone could change it.
 func (r *volumeReconciler) survey(ctx context.Context, v *v1alpha1.ReplicatedVolume) (volume plan.Volume, recheck time.Duration, err error) {
-	nodes, err := viewNodes(ctx, r.cached)
-	if err != nil {
+	var list v1alpha1.StorageNodeList
+	if err := r.cached.List(ctx, &list, client.UnsafeDisableDeepCopy); err != nil {
 		return plan.Volume{}, 0, err
+	}
+	nodes := plan.Nodes{}
+	for i := range list.Items {
+		nodes[list.Items[i].Name] = viewOf(&list.Items[i])
 	}
 	for _, replica := range v.Status.Replicas {
 		if node := nodes[replica.Node]; !node.Ready {
@@ -96,28 +99,14 @@ func (r *volumeReconciler) survey(ctx context.Context, v *v1alpha1.ReplicatedVol
 	return plan.Volume{ReplicatedVolume: v, Nodes: nodes}, recheck, nil
 }
 
-func viewNodes(ctx context.Context, reader client.Reader) (plan.Nodes, error) {
-	var list v1alpha1.StorageNodeList
-	if err := reader.List(ctx, &list, client.UnsafeDisableDeepCopy); err != nil {
-		return nil, err
-	}
-	nodes := plan.Nodes{}
-	for i := range list.Items {
-		nodes[list.Items[i].Name] = viewOf(&list.Items[i])
-	}
-	return nodes, nil
-}
-
 func viewOf(node *v1alpha1.StorageNode) plan.Node {
 	view := plan.Node{
 		Zone:          node.Status.Zone,
 		Ready:         kubeapi.NodeReady(node),
 		Unschedulable: node.Spec.Unschedulable,
 		Evacuate:      node.Spec.Evacuate,
+		Cordoned:      meta.FindStatusCondition(node.Status.Conditions, v1alpha1.ConditionDrainable) != nil,
 		Capacity:      node.Status.Capacity.Value(),
-	}
-	if c := meta.FindStatusCondition(node.Status.Conditions, v1alpha1.ConditionDrainable); c != nil {
-		view.Cordoned, view.LetGo = true, c.Status == metav1.ConditionTrue || c.Reason == reasonLateLastCopy
 	}
 	if node.Status.Free != nil {
 		view.Free = node.Status.Free.Value()

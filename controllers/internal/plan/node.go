@@ -13,8 +13,8 @@ type Node struct {
 	Away          bool
 	Unschedulable bool
 	Evacuate      bool
-	// Cordoned means that Kubernetes' Node is. LetGo means that since then it was
-	// found drainable, so it may stop at any moment.
+	// Cordoned means that Kubernetes' Node is. LetGo means that besides, nothing
+	// holds up its drain, so it may stop at any moment.
 	Cordoned, LetGo bool
 	// Capacity and Free are in bytes.
 	Capacity, Free int64
