@@ -46,7 +46,7 @@ type Replica struct {
 func NewReplica(node Node, state *State, out *Outbox, limits Limits) *Replica {
 	r := &Replica{node: node, state: state, out: out, limits: limits}
 	// An earlier run may have renewed a lease up to a moment ago.
-	r.promiseOpen = state.Promised > 0
+	r.promiseOpen = state.Promised > 0 && !state.servedLast()
 	r.election.restart(out.Now)
 	r.election.patience = startPatience
 	return r

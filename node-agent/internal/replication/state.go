@@ -106,3 +106,19 @@ func (s *State) Applied(id AttachmentID) uint64 {
 func (s *State) othersWroteAfter(id AttachmentID, epoch Epoch) bool {
 	return slices.ContainsFunc(s.Origins, func(o Origin) bool { return o.Attachment != id && o.At.Epoch > epoch })
 }
+
+// servedLast reports whether this copy has served as primary and has known no
+// other primary since. It waited out every lease before it served, so it owes none.
+func (s *State) servedLast() bool {
+	epoch, end := s.Promised, s.Head.Seq
+	for _, reign := range slices.Backward(s.History) {
+		if reign.Epoch != epoch || reign.Primary != s.ID {
+			return false
+		}
+		if end > reign.First {
+			return true
+		}
+		epoch, end = epoch-1, reign.First-1
+	}
+	return false
+}

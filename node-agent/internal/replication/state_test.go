@@ -43,3 +43,26 @@ func TestConfigNeverGoesBack(t *testing.T) {
 		t.Fatalf("got %+v", got)
 	}
 }
+
+func TestOnlyACopyThatServedLastOwesNoLease(t *testing.T) {
+	const me, other = 10, 20
+	for _, tc := range []struct {
+		name     string
+		history  History
+		promised Epoch
+		head     Seq
+		want     bool
+	}{
+		{"served", History{{1, other, 1}, {2, me, 5}}, 2, 6, true},
+		{"won, and died before serving", History{{1, other, 1}, {2, me, 5}}, 2, 5, false},
+		{"served, then restarted idle", History{{1, me, 1}, {2, me, 5}}, 2, 5, true},
+		{"may have followed in between", History{{1, me, 1}, {3, me, 5}}, 3, 5, false},
+		{"followed since", History{{1, me, 1}}, 2, 9, false},
+		{"backup", History{{1, other, 1}}, 1, 9, false},
+	} {
+		s := State{ID: me, History: tc.history, Promised: tc.promised, Head: Position{Seq: tc.head}}
+		if s.servedLast() != tc.want {
+			t.Errorf("%s: got %t", tc.name, !tc.want)
+		}
+	}
+}
