@@ -39,7 +39,7 @@ type attachmentReconciler struct {
 
 func watchAttachments(mgr manager.Manager, t *term) error {
 	r := &attachmentReconciler{term: t, grace: attachment.Grace{Silence: unaskedGrace}}
-	if err := mgr.GetFieldIndexer().IndexField(context.Background(), &v1alpha1.ReplicatedVolume{}, holderIndex, holderUIDs); err != nil {
+	if err := addIndex(context.Background(), mgr.GetFieldIndexer(), &v1alpha1.ReplicatedVolume{}, holderIndex, holderUIDs); err != nil {
 		return err
 	}
 	ended := predicate.Funcs{
@@ -56,8 +56,7 @@ func watchAttachments(mgr manager.Manager, t *term) error {
 		Complete(r)
 }
 
-func holderUIDs(object client.Object) (uids []string) {
-	v, _ := object.(*v1alpha1.ReplicatedVolume)
+func holderUIDs(v *v1alpha1.ReplicatedVolume) (uids []string) {
 	for _, a := range v.Status.Attachments {
 		for _, h := range a.Pods {
 			uids = append(uids, string(h.UID))

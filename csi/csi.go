@@ -74,6 +74,8 @@ type Devices interface {
 	List(volume string) map[Device]string
 	// Format gives an empty volume a file system, and accepts one that has it.
 	Format(ctx context.Context, d Device, fsType string) error
+	// Await returns once the volume answers under the device's grant, even with an error.
+	Await(context.Context, Device) error
 	// Abandon fails the I/O that waits for a volume which the agent has never heard of.
 	Abandon(volume string)
 }

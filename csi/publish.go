@@ -151,6 +151,9 @@ func (n *node) publishFolder(ctx context.Context, p publication, d Device) error
 	if err := mounts.Remove(p.path); err != nil {
 		return err
 	}
+	if err := n.Devices.Await(ctx, d); err != nil {
+		return err
+	}
 	workbench := n.records.workbench(p.volume)
 	if err = mounts.Mount(device, workbench, p.fsType, p.flags); err == nil {
 		if !p.readOnly {

@@ -3,6 +3,7 @@ package csi
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -36,11 +37,17 @@ func (n *node) revoke(ctx context.Context, volume string, grant int64) error {
 // It waits for as long as the volume does. Writes that fail are only logged: the
 // kernel has dropped them, so a second try would report success and save nothing.
 func (n *node) writeOut(ctx context.Context, volume string, grant int64, r record) error {
-	device, attached := n.Devices.List(volume)[Device{Volume: volume, Grant: grant}]
+	d := Device{Volume: volume, Grant: grant}
+	device, attached := n.Devices.List(volume)[d]
 	if !attached {
 		return nil
 	}
 	defer n.renewReleasing(ctx, volume)()
+	// Wait here rather than in the kernel, where a child would keep this agent's
+	// container from ending, and with it the next agent from starting.
+	if err := n.Devices.Await(ctx, d); err != nil {
+		return fmt.Errorf("wait for the volume to answer: %w", err)
+	}
 	var outcomes []error
 	for path, t := range r.Targets {
 		if t.FSType != "" && mounts.Shows(path, device) {

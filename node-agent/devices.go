@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/godwit-storage/godwit/csi"
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/device"
 	"github.com/godwit-storage/godwit/node-agent/internal/mkfs"
 )
@@ -61,6 +62,10 @@ func (s devices) List(volume string) map[csi.Device]string {
 		}
 	}
 	return paths
+}
+
+func (s devices) Await(ctx context.Context, d csi.Device) error {
+	return answer(ctx, s.source, keyOf(d), &blockio.Request{Op: blockio.Flush})
 }
 
 func (s devices) Format(ctx context.Context, d csi.Device, fsType string) error {

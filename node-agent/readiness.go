@@ -116,13 +116,8 @@ func (r *readiness) settled(ctx context.Context, volumes device.Source, listed *
 func answers(ctx context.Context, volumes device.Source, id string) bool {
 	ctx, cancel := context.WithTimeout(ctx, checkTime)
 	defer cancel()
-	volume, err := volumes.OpenGrant(ctx, id, uint64(replication.Unrestricted))
-	if err != nil {
-		return false
-	}
-	defer volume.Close()
-	err = blockio.Do(ctx, volume, &blockio.Request{Op: blockio.Read, Length: blockio.SectorSize})
-	return err == nil || ctx.Err() == nil
+	key := device.Key{Volume: id, Grant: uint64(replication.Unrestricted)}
+	return answer(ctx, volumes, key, &blockio.Request{Op: blockio.Read, Length: blockio.SectorSize}) == nil
 }
 
 // sleep reports false if ctx ends first.

@@ -17,7 +17,7 @@ var (
 // source is the engine as the block devices see it.
 type source struct {
 	engine device.Source
-	// opening maps the context of each open that is waiting to its *opening.
+	// opening maps the context of each open that is waiting to its opening.
 	opening sync.Map
 }
 
@@ -30,7 +30,7 @@ type opening struct {
 func (s *source) OpenGrant(ctx context.Context, volume string, grant uint64) (blockio.Device, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	s.opening.Store(ctx, &opening{volume, cancel})
+	s.opening.Store(ctx, opening{volume, cancel})
 	defer s.opening.Delete(ctx)
 	opened, err := s.engine.OpenGrant(ctx, volume, grant&^readOnlyBit)
 	switch {
@@ -46,10 +46,23 @@ func (s *source) OpenGrant(ctx context.Context, volume string, grant uint64) (bl
 // deleted. The engine never hears of it, so they could not even be unmounted.
 func (s *source) Abandon(volume string) {
 	for _, value := range s.opening.Range {
-		if o, _ := value.(*opening); o.volume == volume {
+		if o, _ := value.(opening); o.volume == volume {
 			o.cancel(errAbandoned)
 		}
 	}
+}
+
+// answer waits for a volume to answer a request. An error is an answer too.
+func answer(ctx context.Context, volumes device.Source, key device.Key, r *blockio.Request) error {
+	volume, err := volumes.OpenGrant(ctx, key.Volume, key.Grant)
+	if err != nil {
+		return err
+	}
+	defer volume.Close()
+	if blockio.Do(ctx, volume, r) != nil {
+		return ctx.Err()
+	}
+	return nil
 }
 
 func refuse(r *blockio.Request, err error) {

@@ -12,8 +12,11 @@ func TestBadCommandLinesNameTheMend(t *testing.T) {
 		"agent --capacity 2GB":          "such as 128Mi",
 		"agent --map-cache -1Gi":        "such as 128Mi",
 		"controller --replace-after 0s": "must be positive",
+		"keeper --run-dir=":             "--run-dir is required",
 		"promote --node a":              "name one volume",
 		"promote db":                    "--node is required",
+
+		"agent --node a --data-dir d --nbd-socket s --listen l --kubelet-dir k": "must be absolute",
 	} {
 		cmd := rootCommand()
 		cmd.SetArgs(strings.Fields(line))

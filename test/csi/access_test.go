@@ -183,3 +183,17 @@ func TestAnotherNamespaceNeedsAPersistentVolume(t *testing.T) {
 	stranger.leave()
 	v.Must(client.IgnoreNotFound(v.Client().Delete(v.Ctx, pv)))
 }
+
+func TestControllerRevokesWhatNobodyAsksFor(t *testing.T) {
+	t.Parallel()
+	v := newDriver(t).create(mib, block(rwx))
+	// An agent does not notice the end of a pod that is bound to another node.
+	u, bystander := v.use("node-1", func(pod *corev1.Pod) { pod.Spec.NodeName = "unwatched" }), v.use("node-2")
+	stale := u.open()
+	v.forceDelete(u.pod)
+	v.Eventually(func() error { return want(len(v.attachments()) == 1, "one attachment") })
+	v.expectFenced(stale)
+	bystander.write("still mine")
+	u.leave()
+	bystander.leave()
+}

@@ -59,20 +59,21 @@ func isolate() int {
 	err = tests.Run()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	if err := errors.Join(err, removeDevices(dir), sandbox.Poll(ctx, func() error { return os.RemoveAll(dir) })); err != nil {
+	if err := errors.Join(err, removeDevices(filepath.Join(dir, "*")), sandbox.Poll(ctx, func() error { return os.RemoveAll(dir) })); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return 1
 	}
 	return 0
 }
 
-// removeDevices frees the loop devices that the agents in dir have records of.
-func removeDevices(dir string) (errs error) {
+// removeDevices frees the loop devices that some nodes have records of. It takes a
+// pattern for the nodes' folders.
+func removeDevices(nodes string) (errs error) {
 	files, err := filepath.Glob("/sys/block/loop*/loop/backing_file")
 	for _, file := range files {
 		label, _ := os.ReadFile(file)
 		name := filepath.Base(strings.TrimSpace(string(label)))
-		if records, _ := filepath.Glob(filepath.Join(dir, "*", "run", "devices", name+"*")); len(records) > 0 && strings.HasPrefix(name, "godwit.") {
+		if records, _ := filepath.Glob(filepath.Join(nodes, "run", "devices", name+"*")); len(records) > 0 && strings.HasPrefix(name, "godwit.") {
 			errs = errors.Join(errs, removeDevice("/dev/"+strings.Split(file, "/")[3]))
 		}
 	}
