@@ -37,10 +37,10 @@ func (c *cluster) markBound(claim *corev1.PersistentVolumeClaim, pv *corev1.Pers
 	c.EditStatus(c.t, claim, func() { claim.Status.Phase, claim.Status.Capacity = corev1.ClaimBound, pv.Spec.Capacity })
 }
 
-func (c *cluster) podOn(node, claim string) *corev1.Pod {
+func (c *cluster) podUsing(claim string) *corev1.Pod {
 	c.t.Helper()
 	pod := &corev1.Pod{ObjectMeta: c.named("user"), Spec: corev1.PodSpec{
-		NodeName:   node,
+		NodeName:   "a",
 		Containers: []corev1.Container{{Name: "main", Image: "unused"}},
 		Volumes:    []corev1.Volume{{Name: "disk", VolumeSource: corev1.VolumeSource{PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: claim}}}},
 	}}
@@ -91,7 +91,7 @@ func TestClaimFromCreationToAdoption(t *testing.T) {
 		t.Fatalf("made %+v and %+v", claim.Spec, pv.Spec)
 	}
 
-	pod, first := c.podOn("a", "v"), claim.UID
+	pod, first := c.podUsing("v"), claim.UID
 	c.must(c.Delete(t.Context(), claim))
 	c.awaitReason(v, v1alpha1.ConditionClaimed, "ClaimDeleting")
 	if c.Reload(t, claim); claim.UID != first {
@@ -121,7 +121,7 @@ func TestForeignClaimIsLeftAlone(t *testing.T) {
 	}}
 	c.must(c.Create(t.Context(), foreign))
 	version := foreign.ResourceVersion
-	c.podOn("a", "v")
+	c.podUsing("v")
 	v := c.serving("a")
 	c.awaitReason(v, v1alpha1.ConditionClaimed, "NameTaken")
 	c.awaitReason(v, v1alpha1.ConditionReady, "Serving")
@@ -143,7 +143,7 @@ func TestCopiedManifestDoesNotTakeTheClaim(t *testing.T) {
 	c.run()
 	v := c.serving("a")
 	claim, pv := c.claimed(v)
-	c.podOn("a", "v")
+	c.podUsing("v")
 	copied := c.create("copied", "1Gi", 1, func(copied *v1alpha1.ReplicatedVolume) { copied.Annotations = v.Annotations })
 	c.awaitReason(copied, v1alpha1.ConditionReady, "StatusLost")
 	c.must(c.Delete(t.Context(), copied))
@@ -174,7 +174,7 @@ func TestClaimGrows(t *testing.T) {
 				}
 			}
 			grow("2Gi", mode == v1alpha1.VolumeModeFilesystem)
-			c.grantTo(v, c.podOn("a", "v"))
+			c.grantTo(v, c.podUsing("v"))
 			grow("3Gi", true)
 
 			c.awaitReason(v, v1alpha1.ConditionClaimed, "Claimed")
@@ -192,7 +192,7 @@ func TestDeletedVolumeIsRepairedUntilItsUsersAreGone(t *testing.T) {
 	c.run()
 	v := c.serving("a", "b")
 	claim, pv := c.claimed(v)
-	pod := c.podOn("a", "v")
+	pod := c.podUsing("v")
 	c.must(c.Delete(t.Context(), v))
 	c.awaitBlocked(v, "pod user")
 	c.grantTo(v, pod)
@@ -224,7 +224,7 @@ func TestAttachmentOvertakesRelease(t *testing.T) {
 	c.Edit(t, v, func() { v.Finalizers = []string{kubeapi.Finalizer} })
 	r := c.direct()
 	c.must(r.handOver(t.Context(), v))
-	c.grantTo(v, c.podOn("a", "v"))
+	c.grantTo(v, c.podUsing("v"))
 	_, err := r.step(t.Context(), v)
 	c.must(err)
 	c.Reload(t, v)
@@ -236,7 +236,7 @@ func TestProvisionedVolumeWaitsForItsClaim(t *testing.T) {
 	stop := c.run()
 	v, claim := c.provision("data")
 	stop()
-	pod := c.podOn("a", "data")
+	pod := c.podUsing("data")
 	c.must(c.Delete(t.Context(), v))
 	c.run()
 	c.awaitBlocked(v, "claim data, pod user")

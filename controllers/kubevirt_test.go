@@ -62,9 +62,10 @@ func (c *cluster) install(options envtest.CRDInstallOptions) (uninstall func()) 
 	return uninstall
 }
 
-func claimDisk(name string) kubevirtv1.VolumeSource {
+// claimDisk names the claim of the volume v.
+func claimDisk() kubevirtv1.VolumeSource {
 	return kubevirtv1.VolumeSource{PersistentVolumeClaim: &kubevirtv1.PersistentVolumeClaimVolumeSource{
-		PersistentVolumeClaimVolumeSource: corev1.PersistentVolumeClaimVolumeSource{ClaimName: name},
+		PersistentVolumeClaimVolumeSource: corev1.PersistentVolumeClaimVolumeSource{ClaimName: "v"},
 	}}
 }
 
@@ -105,7 +106,7 @@ func TestKubeVirt(t *testing.T) {
 	uninstall()
 	c.awaitMachines(v, "", "")
 	c.install(crds)
-	c.instance("again", "a", claimDisk("v"))
+	c.instance("again", "a", claimDisk())
 	c.awaitMachines(v, "again", "a")
 }
 
@@ -148,17 +149,17 @@ func testFollowing(c *cluster, v *v1alpha1.ReplicatedVolume) {
 	t := c.t
 	c.must(c.Create(t.Context(), &kubevirtv1.VirtualMachine{ObjectMeta: c.named("vm"), Spec: kubevirtv1.VirtualMachineSpec{
 		Template: &kubevirtv1.VirtualMachineInstanceTemplateSpec{Spec: kubevirtv1.VirtualMachineInstanceSpec{
-			Volumes: []kubevirtv1.Volume{{Name: "disk", VolumeSource: claimDisk("v")}},
+			Volumes: []kubevirtv1.Volume{{Name: "disk", VolumeSource: claimDisk()}},
 		}},
 	}}))
 	c.awaitMachines(v, "vm", "")
-	vmi := c.instance("vm", "b", claimDisk("v"))
+	vmi := c.instance("vm", "b", claimDisk())
 	c.awaitMachines(v, "vm", "b")
 
 	c.Edit(t, vmi, func() {
 		vmi.Status.NodeName, vmi.Status.MigrationState = "c", &kubevirtv1.VirtualMachineInstanceMigrationState{SourceNode: "b", TargetNode: "c"}
 	})
-	other := c.instance("other", "b", claimDisk("v"))
+	other := c.instance("other", "b", claimDisk())
 	c.awaitMachines(v, "other vm", "b")
 	c.Edit(t, vmi, func() { vmi.Status.MigrationState.Completed = true })
 	c.awaitMachines(v, "other vm", "")
