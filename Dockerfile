@@ -15,7 +15,7 @@ RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -gcflags=all=-dwarf=false -ldflags
 # A newer mkfs.xfs turns on features that the nodes' kernels may be unable to mount.
 FROM $RUNTIME_IMAGE
 RUN complete() { \
-        for program in blkid blockdev mount umount fsck mkfs.ext4 e2fsck dumpe2fs resize2fs mkfs.xfs xfs_growfs xfs_io; do \
+        for program in blkid blockdev mount umount sync mkfs.ext4 e2fsck resize2fs mkfs.xfs xfs_growfs; do \
             command -v $program >/dev/null || return 1; \
         done; \
     }; \

@@ -95,9 +95,7 @@ rules:
   - ""
   resources:
   - nodes
-  - pods
   verbs:
-  - get
   - list
   - watch
 - apiGroups:
@@ -118,6 +116,14 @@ rules:
   - persistentvolumeclaims/status
   verbs:
   - patch
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  verbs:
+  - get
+  - list
+  - watch
 - apiGroups:
   - cdi.kubevirt.io
   resources:
@@ -282,7 +288,6 @@ rules:
   verbs:
   - create
   - delete
-  - get
 - apiGroups:
   - ""
   resources:
@@ -326,6 +331,7 @@ rules:
   - create
   - delete
   - list
+  - patch
   - watch
 
 ---
@@ -548,12 +554,14 @@ spec:
           args:
             - controller
             - --namespace=godwit-system
-            - --image=localhost/godwit:0.1.0
+            - --image=$(IMAGE)
             - --csi-socket=/csi/csi.sock
             - --replace-after=5m
             - --metrics-bind-address=:8080
             - --health-probe-bind-address=:8081
             - --log-level=info
+          env:
+            - {name: IMAGE, value: "localhost/godwit:0.1.0"}
           ports:
             - {name: metrics, containerPort: 8080}
             - {name: health, containerPort: 8081}

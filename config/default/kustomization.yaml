@@ -5,3 +5,5 @@ resources:
   - namespace.yaml
   - ../crd
   - godwit.yaml
+configurations:
+  - images.yaml

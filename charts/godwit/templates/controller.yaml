@@ -34,7 +34,7 @@ spec:
           args:
             - controller
             - --namespace={{ .Release.Namespace }}
-            - --image={{ include "godwit.image" . }}
+            - --image=$(IMAGE)
             - --csi-socket=/csi/csi.sock
             - --replace-after={{ .Values.controller.replaceAfter }}
             - --metrics-bind-address=:8080
@@ -43,6 +43,8 @@ spec:
             {{- range .Values.controller.extraArgs }}
             - {{ quote . }}
             {{- end }}
+          env:
+            - {name: IMAGE, value: {{ include "godwit.image" . | quote }}}
           ports:
             - {name: metrics, containerPort: 8080}
             - {name: health, containerPort: 8081}

@@ -8,9 +8,7 @@ rules:
   - ""
   resources:
   - nodes
-  - pods
   verbs:
-  - get
   - list
   - watch
 - apiGroups:
@@ -31,6 +29,14 @@ rules:
   - persistentvolumeclaims/status
   verbs:
   - patch
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  verbs:
+  - get
+  - list
+  - watch
 - apiGroups:
   - cdi.kubevirt.io
   resources:
@@ -121,7 +127,6 @@ rules:
   verbs:
   - create
   - delete
-  - get
 - apiGroups:
   - ""
   resources:
@@ -165,4 +170,5 @@ rules:
   - create
   - delete
   - list
+  - patch
   - watch
