@@ -43,7 +43,8 @@ func TestRacingSwapsHaveOneWinner(t *testing.T) {
 				}
 			})
 		}
-		server.Edit(t, v, func() { v.Labels = map[string]string{"unrelated": fmt.Sprint(revision)} })
+		labelled := v.DeepCopy()
+		server.Edit(t, labelled, func() { labelled.Labels = map[string]string{"unrelated": fmt.Sprint(revision)} })
 		racers.Wait()
 		server.Reload(t, v)
 		want := ledBy(v.Status.Primary)
