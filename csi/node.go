@@ -82,7 +82,8 @@ func (n *node) NodeStageVolume(ctx context.Context, r *spec.NodeStageVolumeReque
 	return &spec.NodeStageVolumeResponse{}, err
 }
 
-// published returns the target at a path and the path of its device.
+// published returns a target whose device a path shows, and the device's path. For a
+// block volume the kubelet names a link or a bind mount of its own, not the target.
 func (n *node) published(volume, path string) (t target, device string, err error) {
 	switch {
 	case volume == "":
@@ -94,11 +95,13 @@ func (n *node) published(volume, path string) (t target, device string, err erro
 	if err != nil {
 		return t, "", err
 	}
-	t, ok := r.Targets[filepath.Clean(path)]
-	if device = n.Devices.List(volume)[t.device(volume)]; !ok || !mounts.Shows(path, device) {
-		return t, "", status.Errorf(codes.NotFound, "volume %s is not published at %s", volume, path)
+	devices := n.Devices.List(volume)
+	for _, t := range r.Targets {
+		if device := devices[t.device(volume)]; filepath.IsAbs(path) && mounts.Shows(path, device) {
+			return t, device, nil
+		}
 	}
-	return t, device, nil
+	return t, "", status.Errorf(codes.NotFound, "volume %s is not published at %s", volume, path)
 }
 
 // NodeGetVolumeStats changes nothing, so it takes no turn and answers during a long call.

@@ -3,6 +3,7 @@ package csi
 import (
 	"errors"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -62,9 +63,20 @@ func TestSmallestFileSystemHasRoomAndTakesFlags(t *testing.T) {
 	writer.leave()
 }
 
+// kubeletPath is the target, except that the kubelet has its own name for a block device.
+func (u *user) kubeletPath() string {
+	u.t.Helper()
+	if u.capability.GetBlock() == nil {
+		return u.path
+	}
+	link := filepath.Join(u.t.TempDir(), "link")
+	u.Must(os.Symlink(u.path, link))
+	return link
+}
+
 func (u *user) usage() *spec.VolumeUsage {
 	u.t.Helper()
-	stats, err := u.nodes[u.node].NodeGetVolumeStats(u.Ctx, &spec.NodeGetVolumeStatsRequest{VolumeId: u.id, VolumePath: u.path})
+	stats, err := u.nodes[u.node].NodeGetVolumeStats(u.Ctx, &spec.NodeGetVolumeStatsRequest{VolumeId: u.id, VolumePath: u.kubeletPath()})
 	u.Must(err)
 	return stats.GetUsage()[0]
 }
@@ -76,7 +88,7 @@ func TestOnlineGrowth(t *testing.T) {
 		larger := &spec.CapacityRange{RequiredBytes: 900 * mib}
 		_, err := v.controller.ControllerExpandVolume(v.Ctx, &spec.ControllerExpandVolumeRequest{VolumeId: v.id, CapacityRange: larger})
 		v.Must(err)
-		_, err = v.nodes[u.node].NodeExpandVolume(v.Ctx, &spec.NodeExpandVolumeRequest{VolumeId: v.id, VolumePath: u.path, CapacityRange: larger})
+		_, err = v.nodes[u.node].NodeExpandVolume(v.Ctx, &spec.NodeExpandVolumeRequest{VolumeId: v.id, VolumePath: u.kubeletPath(), CapacityRange: larger})
 		if err != nil && strings.Contains(err.Error(), "Permission denied to resize") {
 			u.leave()
 			t.Skip("growing a mounted ext4 needs CAP_SYS_RESOURCE")
