@@ -18,11 +18,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/go-logr/logr"
 	"golang.org/x/sys/unix"
 	"k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	ctrllog "sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/testenv"
@@ -83,6 +85,7 @@ func Start(t *testing.T) *Lab {
 	l.Must(err)
 	config.QPS, config.Dial, config.WarningHandler = -1, l.dial, rest.NoWarnings{}
 	l.Must(v1alpha1.AddToScheme(scheme.Scheme))
+	ctrllog.SetLogger(logr.New(ctrllog.NullLogSink{}))
 	l.Client, err = client.New(config, client.Options{})
 	l.Must(err)
 	return l

@@ -23,16 +23,16 @@ func (l *Lab) procOf(program string) string {
 	return filepath.Join(l.proc, "root", "proc", l.read(l.dir.PID(program)))
 }
 
-func (l *Lab) onNode(node string, args ...string) string {
+func (l *Lab) onNode(node string, args ...string) {
 	l.t.Helper()
 	namespaces := l.procOf(node) + "/ns/"
 	enter := []string{"--mount=" + namespaces + "mnt", "--net=" + namespaces + "net"}
-	return l.output(exec.Command("nsenter", append(enter, args...)...))
+	l.output(exec.Command("nsenter", append(enter, args...)...))
 }
 
-func (l *Lab) ctr(node string, args ...string) string {
+func (l *Lab) ctr(node string, args ...string) {
 	l.t.Helper()
-	return l.onNode(node, append([]string{"ctr", "--namespace", "k8s.io"}, args...)...)
+	l.onNode(node, append([]string{"ctr", "--namespace", "k8s.io"}, args...)...)
 }
 
 // undo returns a function that undoes a fault, which the end of the test does otherwise.
