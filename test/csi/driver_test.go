@@ -112,7 +112,7 @@ func (d *driver) create(size int64, capability *spec.VolumeCapability) *volume {
 
 func (v *volume) object() *sandbox.Volume {
 	v.t.Helper()
-	object, err := v.Sandbox.Volume(v.Ctx, v.name)
+	object, err := v.Volume(v.Ctx, v.name)
 	v.Must(err)
 	return object
 }

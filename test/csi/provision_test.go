@@ -16,7 +16,7 @@ import (
 func (v *volume) awaitRetained() {
 	v.t.Helper()
 	v.Eventually(func() error {
-		_, err := v.Sandbox.Volume(v.Ctx, v.name)
+		_, err := v.Volume(v.Ctx, v.name)
 		return want(apierrors.IsNotFound(err), "the volume to go")
 	})
 	var record v1alpha1.RetainedVolume

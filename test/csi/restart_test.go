@@ -76,7 +76,7 @@ func TestPublishThatIsKilledMidwayCanBeRepeated(t *testing.T) {
 		}
 		d.Kill("node-1")
 		d.Start("node-1")
-		<-first
+		t.Log("the first publish returned", <-first)
 		d.Eventually(u.publish)
 		u.write(step)
 		d.Eventually(u.unpublish)
