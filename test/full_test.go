@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -23,6 +24,8 @@ const (
 	// spareBytes is what a test gives back at a time.
 	spareBytes  = 64 * mib
 	chunkBlocks = mib / workload.BlockSize
+	// fillPatience allows for filling a pool twice under the race detector.
+	fillPatience = 10 * time.Minute
 )
 
 // glutton writes new blocks to a volume that is larger than its pool.
@@ -83,7 +86,7 @@ func (g *glutton) verify() {
 }
 
 func TestFullPoolRefusesWritesUntilThereIsRoom(t *testing.T) {
-	c := rig.New(t, rig.Config{Shape: sandbox.Shape{Nodes: 2, Capacity: fmt.Sprint(poolBytes)}})
+	c := rig.New(t, rig.Config{Shape: sandbox.Shape{Nodes: 2, Capacity: fmt.Sprint(poolBytes)}, Patience: fillPatience})
 	ballast, ballastModel := c.Filled("ballast", spareBytes, 2)
 	g := newGlutton(t, c)
 
@@ -115,7 +118,7 @@ func TestFullPoolRefusesWritesUntilThereIsRoom(t *testing.T) {
 // has, and another program takes its last byte.
 func TestFullFileSystemRefusesWritesUntilThereIsRoom(t *testing.T) {
 	testenv.Root(t)
-	c := rig.New(t, rig.Config{Shape: sandbox.Shape{Nodes: 2}, Prepare: func(s *sandbox.Sandbox) {
+	c := rig.New(t, rig.Config{Shape: sandbox.Shape{Nodes: 2}, Patience: fillPatience, Prepare: func(s *sandbox.Sandbox) {
 		mountTmpfs(t, s.DataDir(sandbox.NodeName(1)))
 		mountTmpfs(t, s.DataDir(sandbox.NodeName(2)))
 	}})

@@ -76,6 +76,7 @@ func TestDeletionFreesEveryCopyEvenOnANodeThatReturnsLater(t *testing.T) {
 	backups := sandbox.Backups(volume)
 	away := backups[0]
 	c.Kill(away)
+	c.Await("disk", offline(away))
 	c.Must(c.Client().Delete(c.Ctx, volume))
 	awaitDeleted(c, volume.DeepCopy())
 	c.Eventually(func() error { return c.Freed(volume, volume.Status.Primary, backups[1]) })

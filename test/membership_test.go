@@ -72,11 +72,7 @@ func TestStaleCopyIsPromotedOnlyByCommand(t *testing.T) {
 		return string(output), err
 	}
 	// The command refuses outright until the member is known to be gone.
-	c.Await("disk", func(v *sandbox.Volume) bool {
-		return slices.ContainsFunc(v.Status.Replicas, func(r v1alpha1.Replica) bool {
-			return r.Node == lost && r.State == v1alpha1.ReplicaOffline
-		})
-	})
+	c.Await("disk", offline(lost))
 	if output, err := promote(); err == nil || !strings.Contains(output, "--accept-data-loss") {
 		t.Fatalf("got %v and %q, want a refusal that names --accept-data-loss", err, output)
 	}

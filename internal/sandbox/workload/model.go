@@ -14,10 +14,8 @@ import (
 // BlockSize is the unit of every write, in bytes.
 const BlockSize = 4096
 
-const (
-	headerBytes = 24
-	chunkBlocks = 256
-)
+// chunkBlocks is the size of the requests that fill and verify a disk.
+const chunkBlocks = 256
 
 // Disk must be safe for concurrent use.
 type Disk interface {
@@ -61,18 +59,28 @@ func (m *Model) Expected(block int) []byte {
 	return content
 }
 
-// render fills a block with its salt, number and version, then with noise.
+// render fills a block with its salt, number and version, then with noise. It
+// touches only the caller's buffer, and is many times slower when instrumented.
+//
+//go:norace
 func (m *Model) render(content []byte, block int, version uint64) {
 	if version == 0 {
 		clear(content)
 		return
 	}
-	var seed [32]byte
-	binary.LittleEndian.PutUint64(seed[0:], m.salt)
-	binary.LittleEndian.PutUint64(seed[8:], uint64(block))
-	binary.LittleEndian.PutUint64(seed[16:], version)
-	copy(content, seed[:headerBytes])
-	_, _ = rand.NewChaCha8(seed).Read(content[headerBytes:]) // It cannot fail.
+	words := [3]uint64{m.salt, uint64(block), version}
+	noise := m.salt ^ uint64(block)<<32 ^ version
+	for i := range BlockSize / 8 {
+		// SplitMix64.
+		noise += 0x9e3779b97f4a7c15
+		word := (noise ^ noise>>30) * 0xbf58476d1ce4e5b9
+		word = (word ^ word>>27) * 0x94d049bb133111eb
+		word ^= word >> 31
+		if i < len(words) {
+			word = words[i]
+		}
+		binary.LittleEndian.PutUint64(content[i*8:], word)
+	}
 }
 
 // Write gives new content to count blocks from first on, in one request. After

@@ -92,6 +92,9 @@ func Wrap(t *testing.T, s *sandbox.Sandbox, patience time.Duration) *Cluster {
 	ctx, cancel := context.WithTimeoutCause(t.Context(), patience, fmt.Errorf("gave up after %v", patience))
 	t.Cleanup(func() {
 		cancel()
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			t.Errorf("%v, and closed the test's connections", context.Cause(ctx))
+		}
 		checkLogs(t, s)
 		if t.Failed() {
 			t.Log("\n" + s.LogTails(40))
