@@ -6,12 +6,14 @@ GO ?= go
 export CGO_ENABLED := 0
 export GOFLAGS := $(filter-out -gcflags=all=-dwarf=false,$(shell $(GO) env GOFLAGS)) -gcflags=all=-dwarf=false
 
-# The compiler spends much of its time collecting garbage.
-BUILD := GOGC=400 $(GO) build
+# With a compiler on every core, their own threads and garbage collection only compete.
+BUILD := GOGC=400 GOMAXPROCS=1 $(GO) build -p $(shell nproc)
 STRIP := -ldflags '-s -w'
 
 KUBE_VERSION := $(shell awk '$$1 == "k8s.io/kubernetes" { print $$2 }' hack/tools/go.mod)
-KUBE_STRIP := -ldflags '-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)'
+# Much of Kubernetes' own code is generated, and compiles faster when not optimised.
+KUBE_FLAGS := -gcflags='k8s.io/kubernetes/...=-dwarf=false -N -l' \
+	-ldflags '-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)'
 CONTROL_PLANE := k8s.io/kubernetes/cmd/kube-apiserver go.etcd.io/etcd/server/v3
 TOOLS_MODULE := hack/tools/go.mod hack/tools/go.sum
 
@@ -45,6 +47,10 @@ test-vm: cluster ## Kill replicas under a Linux guest that is writing to ext4
 test-sim-long: ## Run the simulation with 20000 seeds
 	$(GO) test ./node-agent/internal/simulation -seeds 20000 -timeout 0
 
+.PHONY: test-sim-sabotage
+test-sim-sabotage: ## Plant bugs in the protocol, and require the simulation to catch each
+	$(GO) test ./node-agent/internal/simulation -run Planted -v -timeout 0 -sabotage
+
 .PHONY: fuzz
 fuzz: ## Run each fuzz target for FUZZTIME
 	@GO='$(GO)' hack/fuzz.sh $(FUZZTIME)
@@ -72,7 +78,7 @@ check-generated: bin/controller-gen ## Fail if a generated file is out of date o
 .PHONY: cluster first-build
 cluster: $(if $(KUBEBUILDER_ASSETS)$(wildcard bin/kube-apiserver),,first-build) bin/godwit bin/kube-apiserver bin/etcd
 first-build:
-	@echo "==> Downloading modules and building godwit (about 2 minutes the first time)"
+	@echo "==> Downloading modules and building godwit (about 3 minutes on 2 cores the first time)"
 	@GOMAXPROCS=16 $(GO) list -C hack/tools -deps $(CONTROL_PLANE) >/dev/null 2>&1 & \
 	GOMAXPROCS=16 $(GO) list -deps ./cmd/godwit >/dev/null && $(BUILD) $(STRIP) -o bin/godwit ./cmd/godwit; \
 	status=$$?; wait; exit $$status
@@ -94,7 +100,7 @@ else
 # A pattern rule makes both of its targets in one run.
 %/kube-apiserver %/etcd: $(TOOLS_MODULE)
 	@echo "==> Building kube-apiserver $(KUBE_VERSION) and etcd (about 5 minutes on 2 cores the first time; KUBEBUILDER_ASSETS skips it)"
-	@$(BUILD) -C hack/tools $(KUBE_STRIP) -o ../../bin/.new/ $(CONTROL_PLANE)
+	@$(BUILD) -C hack/tools $(KUBE_FLAGS) -o ../../bin/.new/ $(CONTROL_PLANE)
 	@mv bin/.new/server bin/etcd && mv bin/.new/kube-apiserver bin/ && rmdir bin/.new
 endif
 
@@ -102,7 +108,7 @@ ifeq ($(filter bin/kubectl,$(FROM_ASSETS)),)
 bin/kubectl: $(TOOLS_MODULE)
 	@echo "==> Building kubectl $(KUBE_VERSION)"
 	@rm -f $@
-	@$(BUILD) -C hack/tools $(KUBE_STRIP) -o ../../$@ k8s.io/kubernetes/cmd/kubectl
+	@$(BUILD) -C hack/tools $(KUBE_FLAGS) -o ../../$@ k8s.io/kubernetes/cmd/kubectl
 endif
 
 bin/controller-gen: $(TOOLS_MODULE)

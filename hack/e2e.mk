@@ -3,7 +3,7 @@
 E2E_MODULE := hack/tools/e2e/go.mod hack/tools/e2e/go.sum
 E2E_KUBERNETES := $(addprefix k8s.io/kubernetes/cmd/,kubelet kube-controller-manager kube-scheduler)
 HELM := helm.sh/helm/v4/cmd/helm
-# Nothing else imports these, and they too compile faster when not optimised.
+# Nothing else imports these, and they compile faster when not optimised.
 HELM_FLAGS := $(foreach module,helm.sh github.com/tetratelabs github.com/ProtonMail github.com/cloudflare oras.land,\
 	-gcflags='$(module)/...=-dwarf=false -N -l') $(STRIP)
 

@@ -7,8 +7,8 @@ GO=${GO:-go}
 
 if command -v "$("$GO" env CC | cut -d ' ' -f 1)" >/dev/null; then
 	export CGO_ENABLED=1 GOFLAGS="${GOFLAGS:-} -race"
-	echo "==> Building godwit with the race detector (about 3 minutes on 2 cores the first time)"
-	GOGC=400 "$GO" build -ldflags '-s -w' -o bin/godwit-race ./cmd/godwit
+	echo "==> Building godwit with the race detector (about 5 minutes on 2 cores the first time)"
+	GOGC=400 GOMAXPROCS=1 "$GO" build -p "$(nproc)" -ldflags '-s -w' -o bin/godwit-race ./cmd/godwit
 	export GODWIT_UNDER_TEST="$PWD/bin/godwit-race"
 elif [ "${CI:-}" = true ]; then
 	echo "The race detector needs a C compiler, and CI=true forbids going without: apt-get install gcc" >&2

@@ -409,6 +409,8 @@ spec:
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: []
       hostNetwork: true
+      # Time to finish CSI calls, wait for a restarting keeper, and hand over.
+      terminationGracePeriodSeconds: 60
       containers:
         - name: agent
           image: "localhost/godwit:0.1.0"

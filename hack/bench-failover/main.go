@@ -36,6 +36,7 @@ type benchmark struct {
 
 var benchmarks = []benchmark{
 	{"pause", measurePauses},
+	{"hand-over", measureHandOver},
 	{"catch-up", measureCatchUp},
 	{"open", measureOpen},
 	{"space", measureSpace},

@@ -11,6 +11,8 @@ import (
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
+const pauseMethod = "the slowest request of a client that writes 4 KiB at depth 8 through a third node"
+
 func measurePauses(ctx context.Context, b *bench) ([]figure, error) {
 	s, err := b.filledVolume(ctx, 64*mib)
 	if err != nil {
@@ -33,8 +35,7 @@ func measurePauses(ctx context.Context, b *bench) ([]figure, error) {
 			}
 			seconds = append(seconds, pause.Seconds())
 		}
-		figures = append(figures, worstOf(seconds, fault.name, fault.target, "s",
-			"the slowest request of a client that writes 4 KiB at depth 8 through a third node"))
+		figures = append(figures, worstOf(seconds, fault.name, fault.target, "s", pauseMethod))
 	}
 	return figures, nil
 }

@@ -23,6 +23,8 @@ spec:
       {{- include "godwit.pullSecrets" . | indent 6 | trimAll " " }}
       {{- include "godwit.nodePlacement" . | nindent 6 }}
       hostNetwork: true
+      # Time to finish CSI calls, wait for a restarting keeper, and hand over.
+      terminationGracePeriodSeconds: 60
       containers:
         - name: agent
           image: {{ include "godwit.image" . | quote }}

@@ -90,6 +90,7 @@ func TestArrangement(t *testing.T) {
 		{"fewer: zones stay spread", 2, "a:primary b:member c:member,east", "a -b c"},
 		{"fewer: not without a primary", 1, "a:primary,down b:behind", "a b"},
 		{"briefly down", 2, "a:primary b:behind,down c", "a b"},
+		{"down before its copy was made", 2, "a:primary b:pending,down c", "a b c"},
 		{"away: replacement first", 2, "a:primary b:behind,away c", "a b c"},
 		{"away: kept while that catches up", 2, "a:primary b:behind,away c:behind", "a b c"},
 		{"away: leaves after", 2, "a:primary b:behind,away c:member", "a -b c"},

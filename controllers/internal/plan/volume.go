@@ -25,7 +25,8 @@ func (v Volume) inSync(r v1alpha1.Replica) bool {
 func (v Volume) keeps(r v1alpha1.Replica) bool {
 	node := v.Nodes[r.Node]
 	// An absent member stays: it holds every write, and may be the only one to.
-	absent := node.Away && !kubeapi.InSet(&v.Status, r.Node)
+	// A copy that was never made has no data that is worth waiting for.
+	absent := (node.Away || !node.Ready && r.ID == "") && !kubeapi.InSet(&v.Status, r.Node)
 	return !r.Leaving && r.Fault == "" && !node.Evacuate && !absent
 }
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 )
 
-var sabotage = flag.Bool("sabotage", false, "plant bugs, one at a time, and require the random runs to catch each")
+var sabotage = flag.Bool("sabotage", false, "plant bugs, one at a time, and require the simulation to catch each")
 
 var plantedBugs = []struct{ name, file, correct, broken string }{
 	{"successor does not wait for the lease", "replication/primary.go",
@@ -44,7 +44,7 @@ var plantedBugs = []struct{ name, file, correct, broken string }{
 		"if part.Head == streamed {", "if part.Head >= streamed {"},
 }
 
-var findings = regexp.MustCompile(`at [0-9.]+: (lost flushed write|stale read|corrupt read|second primary|second writer|stale copy promoted|unequal copies|guest error)`)
+var finding = regexp.MustCompile(`(?s)FAIL: (\S+/seed=\d+).*?at [0-9.]+: (lost flushed write|stale read|corrupt read|second primary|second writer|stale copy promoted|unequal copies|guest error|a request)`)
 
 func TestPlantedBugsAreCaught(t *testing.T) {
 	if !*sabotage {
@@ -66,12 +66,16 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			must(t, err)
 			must(t, os.WriteFile(overlay, replace, 0o600))
 
-			out, _ := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay, "-failfast", "-run", "TestRandomFaults", ".", "-seeds", "3000").CombinedOutput()
-			found := findings.FindSubmatch(out)
-			if found == nil {
-				t.Fatalf("not caught:\n%s", out[max(0, len(out)-2000):])
+			// The random runs get the first chance, and the stories the second.
+			for _, filter := range []string{"-run", "-skip"} {
+				out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-failfast",
+					filter, "TestRandomFaults|TestASeedReplays", ".", "-seeds", "400").CombinedOutput()
+				if found := finding.FindSubmatch(out); found != nil {
+					t.Logf("%s: %s", found[1], found[2])
+					return
+				}
 			}
-			t.Logf("%s: %s", regexp.MustCompile(`seed=\d+`).Find(out), found[1])
+			t.Fatal("not caught")
 		})
 	}
 }
