@@ -7,7 +7,7 @@ export CGO_ENABLED := 0
 export GOFLAGS := $(filter-out -gcflags=all=-dwarf=false,$(shell $(GO) env GOFLAGS)) -gcflags=all=-dwarf=false
 
 # With a compiler on every core, their own threads and garbage collection only compete.
-BUILD := GOGC=400 GOMAXPROCS=1 $(GO) build -p $(shell nproc)
+BUILD := GOGC=400 GOMAXPROCS=1 GOFLAGS='$(GOFLAGS) -p=$(shell nproc)' $(GO) build
 STRIP := -ldflags '-s -w'
 
 KUBE_VERSION := $(shell awk '$$1 == "k8s.io/kubernetes" { print $$2 }' hack/tools/go.mod)

@@ -574,3 +574,14 @@ func TestEmptyCopyIsNeverPromoted(t *testing.T) {
 		w.wait(read, nil)
 	})
 }
+
+func TestPrimaryCutsOffARevokedGrantThatIsInUse(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, _ *guest, n []*machine) {
+		old := (&guest{grant: w.api.grant()}).connect(n[2].process)
+		old.write(0, block)
+		w.api.cutOff[2] = true
+		w.api.revoke(old.grant)
+		(&guest{grant: w.api.grant()}).connect(n[1].process).write(0, block)
+		w.wait(old.submit(blockio.Write, 0, block, false), rep.ErrRevoked)
+	})
+}
