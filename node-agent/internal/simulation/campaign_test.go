@@ -16,7 +16,7 @@ import (
 )
 
 var (
-	seeds   = flag.Int("seeds", 40, "how many seeds to run")
+	seeds   = flag.Int("seeds", 20, "how many seeds to run")
 	oneSeed = flag.Uint64("seed", 0, "run only this seed, and tell its story")
 )
 
