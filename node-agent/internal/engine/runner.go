@@ -130,7 +130,6 @@ func (r *runner) handle(e *event) {
 }
 
 func (r *runner) settle() (wake replication.Time) {
-	wake = replication.Never
 	defer r.contain()
 	for _, p := range r.links {
 		if !p.renewed.IsZero() {
