@@ -16,7 +16,6 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // +kubebuilder:rbac:groups=storage.godwit.io,resources=volumecheckpoints,verbs=get;list;watch;create;patch;delete
@@ -93,11 +92,7 @@ func entryOf(cp *v1alpha1.VolumeCheckpoint, volumeID string) *v1alpha1.Checkpoin
 // recordCheckpoint stores a checkpoint's status, with these conditions.
 func (t *term) recordCheckpoint(ctx context.Context, before, cp *v1alpha1.VolumeCheckpoint, conditions ...metav1.Condition) error {
 	setConditions(cp, &cp.Status.Conditions, conditions...)
-	if err := kubeapi.PatchStatus(ctx, t.live, before, cp); err != nil {
-		return err
-	}
-	t.announceConditions(cp, before.Status.Conditions, cp.Status.Conditions)
-	return nil
+	return t.storeConditions(ctx, before, cp, before.Status.Conditions, cp.Status.Conditions)
 }
 
 // obstacle turns an error into a condition that is false for the error's reason, or else for this one.

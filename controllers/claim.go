@@ -124,9 +124,5 @@ func (r claimReconciler) create(ctx context.Context, v *v1alpha1.ReplicatedVolum
 func (r claimReconciler) report(ctx context.Context, v *v1alpha1.ReplicatedVolume, condition metav1.Condition) error {
 	before := v.DeepCopy()
 	setConditions(v, &v.Status.Conditions, condition)
-	if err := kubeapi.PatchStatus(ctx, r.live, before, v); err != nil {
-		return client.IgnoreNotFound(err)
-	}
-	r.announceConditions(v, before.Status.Conditions, v.Status.Conditions)
-	return nil
+	return client.IgnoreNotFound(r.storeConditions(ctx, before, v, before.Status.Conditions, v.Status.Conditions))
 }

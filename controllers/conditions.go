@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"context"
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
@@ -9,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // routineReasons are those for which a condition is bad on the way to being good.
@@ -19,6 +21,17 @@ func setConditions(object client.Object, list *[]metav1.Condition, conditions ..
 		c.ObservedGeneration = object.GetGeneration()
 		meta.SetStatusCondition(list, c)
 	}
+}
+
+// storeConditions stores an object's status, and only then announces how its conditions have changed.
+func (t *term) storeConditions(ctx context.Context, before, after client.Object, old, changed []metav1.Condition) error {
+	// The server's answer is decoded over the object's own list.
+	changed = slices.Clone(changed)
+	if err := kubeapi.PatchStatus(ctx, t.live, before, after); err != nil {
+		return err
+	}
+	t.announceConditions(after, old, changed)
+	return nil
 }
 
 // announceConditions records an Event for each condition that has turned bad,

@@ -221,9 +221,5 @@ func (r mirrorReconciler) storeMirror(ctx context.Context, before, v *v1alpha1.R
 			return nil
 		}
 	}
-	if err := kubeapi.PatchStatus(ctx, r.live, before, v); err != nil {
-		return err
-	}
-	r.announceConditions(v, before.Status.Conditions, v.Status.Conditions)
-	return nil
+	return r.storeConditions(ctx, before, v, before.Status.Conditions, v.Status.Conditions)
 }

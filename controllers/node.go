@@ -74,10 +74,9 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request reconcile.Request
 	} else {
 		meta.RemoveStatusCondition(&node.Status.Conditions, v1alpha1.ConditionEvacuated)
 	}
-	if err := kubeapi.PatchStatus(ctx, r.live, before, &node); err != nil {
+	if err := r.storeConditions(ctx, before, &node, before.Status.Conditions, node.Status.Conditions); err != nil {
 		return conclude(0, client.IgnoreNotFound(err))
 	}
-	r.announceConditions(&node, before.Status.Conditions, node.Status.Conditions)
 	return conclude(sooner(untilExpiry, kubeapi.LeaseRenewal), nil)
 }
 

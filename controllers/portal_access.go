@@ -54,10 +54,9 @@ func (r accessReconciler) Reconcile(ctx context.Context, request reconcile.Reque
 	}
 	before := access.DeepCopy()
 	setConditions(access, &access.Status.Conditions, ready)
-	if err := kubeapi.PatchStatus(ctx, r.live, before, access); err != nil {
+	if err := r.storeConditions(ctx, before, access, before.Status.Conditions, access.Status.Conditions); err != nil {
 		return conclude(0, client.IgnoreNotFound(err))
 	}
-	r.announceConditions(access, before.Status.Conditions, access.Status.Conditions)
 	return conclude(recheck, nil)
 }
 

@@ -104,10 +104,9 @@ func (r *repositoryReconciler) Reconcile(ctx context.Context, request reconcile.
 	}
 	u.report(repo, seen)
 	// The status goes first: it is what orders the epochs.
-	if err := kubeapi.PatchStatus(ctx, r.live, before, repo); err != nil {
+	if err := r.storeConditions(ctx, before, repo, before.Status.Conditions, repo.Status.Conditions); err != nil {
 		return conclude(0, err)
 	}
-	r.announceConditions(repo, before.Status.Conditions, repo.Status.Conditions)
 	recheck := repositoryRecheck
 	if repo.Status.Epoch != before.Status.Epoch {
 		recheck = choreGap // Nodes that refused the old epoch may take this one.

@@ -15,7 +15,6 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // +kubebuilder:rbac:groups=storage.godwit.io,resources=volumerestores,verbs=get;list;watch
@@ -99,10 +98,9 @@ func (r restoreReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 			setConditions(restore, &restore.Status.Conditions, plan.Condition(v1alpha1.ConditionFailed, true, reason, "%.2000s", sentence(err.Error())))
 		}
 	}
-	if err := kubeapi.PatchStatus(ctx, r.live, before, restore); err != nil {
+	if err := r.storeConditions(ctx, before, restore, before.Status.Conditions, restore.Status.Conditions); err != nil {
 		return conclude(0, client.IgnoreNotFound(err))
 	}
-	r.announceConditions(restore, before.Status.Conditions, restore.Status.Conditions)
 	return conclude(recheck, nil)
 }
 

@@ -16,7 +16,6 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // +kubebuilder:rbac:groups=storage.godwit.io,resources=checkpointschedules,verbs=get;list;watch
@@ -62,10 +61,9 @@ func (r scheduleReconciler) Reconcile(ctx context.Context, request reconcile.Req
 	s.Status.LastScheduleTime, s.Status.NextScheduleTime = timeOrNil(a.last), timeOrNil(a.next)
 	s.Status.LastReady, s.Status.Kept = a.lastReady, a.kept
 	setConditions(s, &s.Status.Conditions, a.ready)
-	if err := kubeapi.PatchStatus(ctx, r.live, before, s); err != nil {
+	if err := r.storeConditions(ctx, before, s, before.Status.Conditions, s.Status.Conditions); err != nil {
 		return conclude(0, client.IgnoreNotFound(err))
 	}
-	r.announceConditions(s, before.Status.Conditions, s.Status.Conditions)
 	return conclude(a.recheck, nil)
 }
 

@@ -51,10 +51,9 @@ func (r fillReconciler) Reconcile(ctx context.Context, request reconcile.Request
 			min(100, description.FilledBytes/max(v.Status.Size/100, 1)))
 	}
 	setConditions(v, &v.Status.Conditions, filled)
-	if err := kubeapi.PatchStatus(ctx, r.live, before, v); err != nil {
+	if err := r.storeConditions(ctx, before, v, before.Status.Conditions, v.Status.Conditions); err != nil {
 		return conclude(0, client.IgnoreNotFound(err))
 	}
-	r.announceConditions(v, before.Status.Conditions, v.Status.Conditions)
 	return conclude(fillRecheck, nil)
 }
 
