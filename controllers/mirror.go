@@ -37,6 +37,8 @@ var (
 	lagSeconds = mirrorGauge("godwit_mirror_lag_seconds", "The age of the oldest write that a volume's far copy lacks.")
 	lagBytes   = mirrorGauge("godwit_mirror_lag_bytes", "The data that a volume's far copy lacks, before compression.")
 	mirrored   = mirrorGauge("godwit_mirror_mirrored", "1 while a volume's far copy is consistent and within its lag target, and otherwise 0.")
+
+	mirrorGauges = []*prometheus.GaugeVec{lagSeconds, lagBytes, mirrored}
 )
 
 func mirrorGauge(name, help string) *prometheus.GaugeVec {
@@ -50,9 +52,8 @@ func mirrorGauge(name, help string) *prometheus.GaugeVec {
 type mirrorReconciler struct{ *term }
 
 func watchMirrors(ctx context.Context, mgr manager.Manager, t *term) error {
-	gauges := []*prometheus.GaugeVec{lagSeconds, lagBytes, mirrored}
 	context.AfterFunc(ctx, func() {
-		for _, gauge := range gauges {
+		for _, gauge := range mirrorGauges {
 			gauge.Reset() // only the leader knows
 		}
 	})
@@ -62,7 +63,7 @@ func watchMirrors(ctx context.Context, mgr manager.Manager, t *term) error {
 func (r mirrorReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	before, err := find[v1alpha1.ReplicatedVolume](ctx, r.cached, request.Namespace, request.Name)
 	if before == nil || before.Spec.Mirror == nil {
-		for _, gauge := range []*prometheus.GaugeVec{lagSeconds, lagBytes, mirrored} {
+		for _, gauge := range mirrorGauges {
 			gauge.DeleteLabelValues(request.Namespace, request.Name)
 		}
 	}
