@@ -68,6 +68,10 @@ func (r restoreReconciler) rollBackTargets(ctx context.Context, restore *v1alpha
 		if v == nil {
 			return nil, nil, giveUpRestore("VolumeNotFound", "The volume %s no longer exists: restore without inPlace to make it again.", entry.Name)
 		}
+		// The ID goes with the data, also through retention and adoption, which a UID does not.
+		if dataOf(v) != entry.VolumeID {
+			return nil, nil, giveUpRestore("VolumeReplaced", "The volume %s is not the one that the checkpoint was taken of, and only has its name: restore without inPlace.", entry.Name)
+		}
 		if v.Status.Source == nil || v.Status.Source.Request != restore.UID {
 			if err := r.checkUnused(ctx, v); err != nil {
 				return nil, nil, err

@@ -67,5 +67,9 @@ func testInPlace(c *cluster) {
 	c.Must(c.Client().Delete(c.Ctx, c.Get("second")))
 	c.Eventually(func() error { return c.absent("second") })
 	c.await(c.apply("VolumeRestore", "again", "{checkpoint: both, inPlace: true}"), v1alpha1.ConditionFailed, metav1.ConditionTrue, "VolumeNotFound")
+	c.volumes("second")
+	c.write("second", "unrelated")
+	c.await(c.apply("VolumeRestore", "namesake", "{checkpoint: both, inPlace: true}"), v1alpha1.ConditionFailed, metav1.ConditionTrue, "VolumeReplaced")
+	c.expect("second", "unrelated")
 	c.expect("first", "later")
 }
