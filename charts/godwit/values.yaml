@@ -57,8 +57,9 @@ controller:
   nodeSelector: {}
   tolerations: []
   priorityClassName: system-cluster-critical
+  # Enough for 1 TiB of checkpoints in the largest namespace. Add 360Mi for each further TiB.
   resources:
-    requests: {cpu: 50m, memory: 128Mi}
+    requests: {cpu: 50m, memory: 512Mi}
 
 # The controllers' HTTPS port for guests' checkpoint calls, godwit export and godwit import.
 portal:
