@@ -21,6 +21,10 @@ const (
 	ConditionFilled = "Filled"
 	// ConditionMirrored is true while a volume's far copy is consistent and within its lag target.
 	ConditionMirrored = "Mirrored"
+	// ConditionArrived is present on a volume that a migration made, and true once it no longer needs its source.
+	ConditionArrived = "Arrived"
+	// ConditionMachineReady is true of a migration whose VM has all that it needs at the far site.
+	ConditionMachineReady = "MachineReady"
 	// ConditionTaken is true of a checkpoint whose instant is fixed.
 	ConditionTaken = "Taken"
 	// ConditionCompleted is true of a one-time operation that has succeeded.

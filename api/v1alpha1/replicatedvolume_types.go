@@ -55,6 +55,8 @@ const (
 // +kubebuilder:validation:XValidation:rule="!has(self.source) || !has(self.retainedVolume)",message="a volume starts from either a source or a retainedVolume: leave one out",fieldPath=".source"
 // +kubebuilder:validation:XValidation:rule="has(self.mirrorOf) == has(oldSelf.mirrorOf) && (!has(self.mirrorOf) || self.mirrorOf == oldSelf.mirrorOf)",message="mirrorOf cannot change: to make a far copy writable, run godwit mirror promote",fieldPath=".mirrorOf"
 // +kubebuilder:validation:XValidation:rule="!has(self.source) || !has(self.mirrorOf)",message="a far copy gets its data from its mirror: leave out source or mirrorOf",fieldPath=".source"
+// +kubebuilder:validation:XValidation:rule="has(self.migratedFrom) == has(oldSelf.migratedFrom) && (!has(self.migratedFrom) || self.migratedFrom == oldSelf.migratedFrom)",message="migratedFrom cannot change: keep it in the volume's manifest",fieldPath=".migratedFrom"
+// +kubebuilder:validation:XValidation:rule="!has(self.migratedFrom) || !has(self.source) && !has(self.mirrorOf) && !has(self.retainedVolume)",message="a migrated volume gets its data from its migration: leave out migratedFrom",fieldPath=".migratedFrom"
 type ReplicatedVolumeSpec struct {
 	// Size is the capacity that the guest sees, from 1Mi to 64Ti, rounded up to
 	// 512 bytes. It grows online and never shrinks.
@@ -96,6 +98,10 @@ type ReplicatedVolumeSpec struct {
 	// +kubebuilder:validation:MaxLength=36
 	// +optional
 	MirrorOf string `json:"mirrorOf,omitempty"`
+
+	// MigratedFrom is set on a volume that a WANMigration at another site made. It cannot change.
+	// +optional
+	MigratedFrom *MigrationOrigin `json:"migratedFrom,omitempty"`
 
 	// ReclaimPolicy says whether deleting this object frees the data (Delete) or
 	// leaves it in a RetainedVolume (Retain).
@@ -233,7 +239,13 @@ type ReplicatedVolumeStatus struct {
 	// Mirror says how the mirror is doing, as this side sees it.
 	// +optional
 	Mirror *MirrorStatus `json:"mirror,omitempty"`
-	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, DeletionBlocked, DiskFull and StatusLost.
+	// Migration is set while a WANMigration moves the volume away, and for good once it has switched.
+	// +optional
+	Migration *VolumeMigration `json:"migration,omitempty"`
+	// Arrival is Receiving, Borrowing or Arrived, on a volume that a migration made.
+	// +optional
+	Arrival Arrival `json:"arrival,omitempty"`
+	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -12,3 +12,4 @@ resources:
   - bases/storage.godwit.io_volumecheckpoints.yaml
   - bases/storage.godwit.io_volumerestores.yaml
   - bases/storage.godwit.io_volumetombstones.yaml
+  - bases/storage.godwit.io_wanmigrations.yaml

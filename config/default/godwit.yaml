@@ -764,7 +764,7 @@ spec:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 5
             timeoutSeconds: 5
-          resources: {"requests":{"cpu":"50m","memory":"128Mi"}}
+          resources: {"requests":{"cpu":"50m","memory":"512Mi"}}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

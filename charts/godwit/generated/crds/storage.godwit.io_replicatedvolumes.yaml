@@ -139,6 +139,23 @@ spec:
                 - Primary
                 - Replica
                 type: string
+              migratedFrom:
+                description: MigratedFrom is set on a volume that a WANMigration at
+                  another site made. It cannot change.
+                properties:
+                  id:
+                    description: ID is the UID of the WANMigration there.
+                    maxLength: 36
+                    pattern: ^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$
+                    type: string
+                  site:
+                    description: Site names the RemoteSite that the volume comes from.
+                    maxLength: 63
+                    type: string
+                required:
+                - id
+                - site
+                type: object
               minReplicas:
                 default: 1
                 description: MinReplicas is the number of in-sync copies below which
@@ -313,11 +330,24 @@ spec:
               message: 'a far copy gets its data from its mirror: leave out source
                 or mirrorOf'
               rule: '!has(self.source) || !has(self.mirrorOf)'
+            - fieldPath: .migratedFrom
+              message: 'migratedFrom cannot change: keep it in the volume''s manifest'
+              rule: has(self.migratedFrom) == has(oldSelf.migratedFrom) && (!has(self.migratedFrom)
+                || self.migratedFrom == oldSelf.migratedFrom)
+            - fieldPath: .migratedFrom
+              message: 'a migrated volume gets its data from its migration: leave
+                out migratedFrom'
+              rule: '!has(self.migratedFrom) || !has(self.source) && !has(self.mirrorOf)
+                && !has(self.retainedVolume)'
           status:
             description: |-
               ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
               from the spec.
             properties:
+              arrival:
+                description: Arrival is Receiving, Borrowing or Arrived, on a volume
+                  that a migration made.
+                type: string
               attachments:
                 description: |-
                   Attachments lists the pods' permissions to use the volume. One that is
@@ -384,7 +414,7 @@ spec:
                 x-kubernetes-list-type: map
               conditions:
                 description: Conditions are Ready, Degraded, Placed, Claimed, Filled,
-                  Mirrored, DeletionBlocked, DiskFull and StatusLost.
+                  Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -477,6 +507,51 @@ spec:
                 format: int64
                 minimum: 0
                 type: integer
+              migration:
+                description: Migration is set while a WANMigration moves the volume
+                  away, and for good once it has switched.
+                properties:
+                  bytesPerSecond:
+                    description: BytesPerSecond is this volume's share of the bandwidth
+                      limit.
+                    format: int64
+                    type: integer
+                  dryRun:
+                    description: DryRun means that nothing is to be sent.
+                    type: boolean
+                  farName:
+                    description: FarName is the far volume's name.
+                    type: string
+                  id:
+                    description: ID is its UID.
+                    type: string
+                  maxPause:
+                    description: MaxPause is the WANMigration's.
+                    type: string
+                  name:
+                    description: Name is the WANMigration's.
+                    type: string
+                  postCopy:
+                    description: PostCopy means that post-copy is allowed.
+                    type: boolean
+                  released:
+                    description: Released means that the data here is no longer kept
+                      for the far site.
+                    type: boolean
+                  site:
+                    description: Site names the RemoteSite.
+                    type: string
+                  switched:
+                    description: Switched means that the volume is at the far site,
+                      and that I/O here is forwarded to it.
+                    type: boolean
+                required:
+                - farName
+                - id
+                - maxPause
+                - name
+                - site
+                type: object
               mirror:
                 description: Mirror says how the mirror is doing, as this side sees
                   it.
