@@ -14,7 +14,7 @@ import (
 )
 
 // routineReasons are those for which a condition is bad on the way to being good.
-var routineReasons = []string{"Starting", "Evacuating", "Queued", "Uploading", "PinOnly", "Filling", "CatchingUp", "Switching"}
+var routineReasons = []string{"Starting", "Stopping", "Evacuating", "Queued", "Uploading", "PinOnly", "Filling", "CatchingUp", "Switching"}
 
 func setConditions(object client.Object, list *[]metav1.Condition, conditions ...metav1.Condition) {
 	for _, c := range conditions {

@@ -26,7 +26,7 @@ const (
 	// stateLabel is how KubeVirt finds the claim with a VM's TPM and EFI state, and
 	// how that claim's name begins.
 	stateLabel = "persistent-state-for"
-	// The limits of a checkpoint's status.
+	// The limits of a checkpoint's or a migration's status.
 	machineBytesMax = 262144
 	machineDisksMax = 64
 )
@@ -51,7 +51,7 @@ func (t *term) machineDisks(ctx context.Context, namespace, name string) (disks 
 	if storedVM == nil && storedVMI == nil {
 		return nil, "", call.Refuse("MachineNotFound", "This namespace has no VirtualMachine or VirtualMachineInstance %s.", name)
 	}
-	claims, err := t.stateClaims(ctx, key)
+	claims, err := stateClaims(ctx, t.live, key)
 	if err != nil {
 		return nil, "", err
 	}
@@ -73,7 +73,7 @@ func (t *term) machineDisks(ctx context.Context, namespace, name string) (disks 
 	case len(disks) == 0:
 		return nil, "", call.Refuse("NoDisks", "None of the disks of the VM %s is a Godwit volume.", name)
 	case len(disks) > machineDisksMax:
-		return nil, "", call.Refuse("TooManyDisks", "The VM %s has %d Godwit disks, and a checkpoint takes %d: list some of them under volumes.", name, len(disks), machineDisksMax)
+		return nil, "", call.Refuse("TooManyDisks", "The VM %s has %d Godwit disks, and the limit is %d: list some of them under volumes.", name, len(disks), machineDisksMax)
 	}
 	machine, err = describeMachine(storedVM, storedVMI)
 	return disks, machine, err
@@ -97,9 +97,9 @@ func (t *term) readWhole(ctx context.Context, kind schema.GroupVersionKind, key 
 
 // stateClaims finds the TPM and EFI state as KubeVirt does: by label, or else by
 // name. A stopped VM names it nowhere.
-func (t *term) stateClaims(ctx context.Context, machine client.ObjectKey) ([]string, error) {
+func stateClaims(ctx context.Context, api client.Reader, machine client.ObjectKey) ([]string, error) {
 	var claims corev1.PersistentVolumeClaimList
-	if err := t.live.List(ctx, &claims, client.InNamespace(machine.Namespace)); err != nil {
+	if err := api.List(ctx, &claims, client.InNamespace(machine.Namespace)); err != nil {
 		return nil, fmt.Errorf("list claims: %w", err)
 	}
 	var found []string
@@ -170,7 +170,7 @@ func describeMachine(vm, vmi *unstructured.Unstructured) (string, error) {
 	machine.SetAnnotations(annotations)
 	encoded, err := json.Marshal(machine.Object)
 	if len(encoded) > machineBytesMax {
-		return "", call.Refuse("MachineTooLarge", "The VM's definition has %d bytes, and a checkpoint keeps %d: list its disks under volumes instead.", len(encoded), machineBytesMax)
+		return "", call.Refuse("MachineTooLarge", "The VM's definition has %d bytes, and the limit is %d: list its disks under volumes instead.", len(encoded), machineBytesMax)
 	}
 	return string(encoded), err
 }

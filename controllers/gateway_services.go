@@ -4,4 +4,5 @@ package controllers
 func (g *gateway) addServices() {
 	handleSite(g, pingStream, nil, acceptPing)
 	g.addMirrors()
+	g.addMachines()
 }

@@ -33,7 +33,7 @@ type hopeless struct{ error }
 
 func (h hopeless) Unwrap() error { return h.error }
 
-func giveUpRestore(reason, format string, args ...any) error {
+func giveUp(reason, format string, args ...any) error {
 	return hopeless{call.Refuse(reason, format, args...)}
 }
 
@@ -112,11 +112,11 @@ func (r restoreReconciler) checkpointOf(ctx context.Context, restore *v1alpha1.V
 	case err != nil:
 		return nil, err
 	case begun != "" && (cp == nil || cp.Status.ID != begun):
-		return nil, giveUpRestore("CheckpointDeleted", "The checkpoint %s was deleted in the middle of the restore.", name)
+		return nil, giveUp("CheckpointDeleted", "The checkpoint %s was deleted in the middle of the restore.", name)
 	case cp == nil || (begun == "" && cp.DeletionTimestamp != nil):
 		return nil, call.Refuse("CheckpointNotFound", "This namespace has no VolumeCheckpoint %s.", name)
 	case checkpointIs(cp, v1alpha1.ConditionFailed) || cp.Spec.PinOnly:
-		return nil, giveUpRestore("CheckpointFailed", "The checkpoint %s will never be ready: restore another. %s", name, hindrance(cp))
+		return nil, giveUp("CheckpointFailed", "The checkpoint %s will never be ready: restore another. %s", name, hindrance(cp))
 	case !checkpointIs(cp, v1alpha1.ConditionReady):
 		return nil, call.Refuse("CheckpointNotReady", "The checkpoint %s is not ready yet. %s", name, hindrance(cp))
 	}

@@ -20,9 +20,9 @@ func (r restoreReconciler) restoreInPlace(ctx context.Context, restore *v1alpha1
 	if late := time.Since(restore.CreationTimestamp.Time) > rollBackPatience; late && !errors.As(err, new(hopeless)) {
 		switch begun := restore.Status.CheckpointID != ""; {
 		case !begun && (err == nil || call.Reason(err) != ""):
-			return "", giveUpRestore("TimedOut", "The restore could not begin within %.0f minutes, and has changed nothing: create another.", rollBackPatience.Minutes())
+			return "", giveUp("TimedOut", "The restore could not begin within %.0f minutes, and has changed nothing: create another.", rollBackPatience.Minutes())
 		case call.Reason(err) != "":
-			return "", giveUpRestore("TimedOut", "Only some of the volumes may have been rolled back: create another restore. %v", err)
+			return "", giveUp("TimedOut", "Only some of the volumes may have been rolled back: create another restore. %v", err)
 		}
 	}
 	if err != nil {
@@ -66,11 +66,11 @@ func (r restoreReconciler) rollBackTargets(ctx context.Context, restore *v1alpha
 			return nil, nil, err
 		}
 		if v == nil {
-			return nil, nil, giveUpRestore("VolumeNotFound", "The volume %s no longer exists: restore without inPlace to make it again.", entry.Name)
+			return nil, nil, giveUp("VolumeNotFound", "The volume %s no longer exists: restore without inPlace to make it again.", entry.Name)
 		}
 		// The ID goes with the data, also through retention and adoption, which a UID does not.
 		if dataOf(v) != entry.VolumeID {
-			return nil, nil, giveUpRestore("VolumeReplaced", "The volume %s is not the one that the checkpoint was taken of, and only has its name: restore without inPlace.", entry.Name)
+			return nil, nil, giveUp("VolumeReplaced", "The volume %s is not the one that the checkpoint was taken of, and only has its name: restore without inPlace.", entry.Name)
 		}
 		if v.Status.Source == nil || v.Status.Source.Request != restore.UID {
 			if err := r.checkUnused(ctx, v); err != nil {

@@ -8,8 +8,6 @@ import (
 	"k8s.io/apimachinery/pkg/util/json"
 	"k8s.io/apimachinery/pkg/util/validation"
 	kubevirtv1 "kubevirt.io/api/core/v1"
-
-	"github.com/godwit-storage/godwit/api/v1alpha1"
 )
 
 // tree is a part of an unstructured object, which keeps the fields of a newer
@@ -44,11 +42,11 @@ func (t tree) prepend(key, prefix string) {
 	}
 }
 
-// restoredMachine returns a checkpoint's VM, stopped and on the restored claims. The
-// record may come from a bucket, so it decides neither the kind nor the namespace.
-func restoredMachine(cp *v1alpha1.VolumeCheckpoint, prefix string) (*unstructured.Unstructured, error) {
+// restoredMachine returns a described VM, stopped, with these of its claims made anew. The
+// text may come from a bucket or another site, so it decides neither the kind nor the namespace.
+func restoredMachine(definition string, claims []string, prefix string) (*unstructured.Unstructured, error) {
 	var old unstructured.Unstructured
-	if err := json.Unmarshal([]byte(cp.Status.Machine), &old.Object); err != nil {
+	if err := json.Unmarshal([]byte(definition), &old.Object); err != nil {
 		return nil, err
 	}
 	spec := tree(old.Object).at("spec")
@@ -65,7 +63,7 @@ func restoredMachine(cp *v1alpha1.VolumeCheckpoint, prefix string) (*unstructure
 	// The revisions belong to the original, and go with it.
 	delete(spec.at("instancetype"), "revisionName")
 	delete(spec.at("preference"), "revisionName")
-	repointDisks(spec, cp, prefix)
+	repointDisks(spec, claims, prefix)
 	// Under its own name the VM takes the original's place, and its guest expects the same hardware.
 	if prefix != "" {
 		dropIdentity(vm, old.GetName())
@@ -74,10 +72,8 @@ func restoredMachine(cp *v1alpha1.VolumeCheckpoint, prefix string) (*unstructure
 }
 
 // repointDisks renames the claims of other drivers too, or two VMs would write to one disk.
-func repointDisks(spec tree, cp *v1alpha1.VolumeCheckpoint, prefix string) {
-	restored := func(claim string) bool {
-		return slices.ContainsFunc(cp.Status.Volumes, func(v v1alpha1.CheckpointVolume) bool { return v.ClaimName == claim })
-	}
+func repointDisks(spec tree, claims []string, prefix string) {
+	restored := func(claim string) bool { return slices.Contains(claims, claim) }
 	for _, volume := range spec.at("template", "spec").items("volumes") {
 		// CDI would fill the claim of a DataVolume again.
 		if source := volume.at("dataVolume"); source != nil && restored(source.text("name")) {

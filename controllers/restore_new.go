@@ -36,7 +36,7 @@ func (r restoreReconciler) restoreAsNew(ctx context.Context, restore *v1alpha1.V
 			return "", err
 		}
 		if v == nil || !madeBy(v, restore) {
-			return "", giveUpRestore("VolumeDeleted", "The volume %s was deleted in the middle of the restore.", volume.Name)
+			return "", giveUp("VolumeDeleted", "The volume %s was deleted in the middle of the restore.", volume.Name)
 		}
 		if ready := meta.FindStatusCondition(v.Status.Conditions, v1alpha1.ConditionReady); ready == nil || ready.Status != metav1.ConditionTrue {
 			return "", call.Refuse("Starting", "The volume %s is not ready yet. %s", v.Name, cmp.Or(ready, &metav1.Condition{}).Message)
@@ -116,8 +116,12 @@ func restoredObjects(restore *v1alpha1.VolumeRestore, cp *v1alpha1.VolumeCheckpo
 	made.CheckpointID = cp.Status.ID
 	var machine client.Object
 	if cp.Status.Machine != "" {
-		if machine, err = restoredMachine(cp, restore.Spec.Prefix); err != nil {
-			return nil, made, giveUpRestore("InvalidMachine", "The checkpoint's VM cannot be read: %v. Restore its volumes through their source.checkpoint.", err)
+		var claims []string
+		for _, entry := range cp.Status.Volumes {
+			claims = append(claims, entry.ClaimName)
+		}
+		if machine, err = restoredMachine(cp.Status.Machine, claims, restore.Spec.Prefix); err != nil {
+			return nil, made, giveUp("InvalidMachine", "The checkpoint's VM cannot be read: %v. Restore its volumes through their source.checkpoint.", err)
 		}
 		made.VirtualMachine = machine.GetName()
 	}
@@ -128,7 +132,7 @@ func restoredObjects(restore *v1alpha1.VolumeRestore, cp *v1alpha1.VolumeCheckpo
 			name = stateLabel + "-" + machine.GetName()
 		}
 		if slices.ContainsFunc(made.Volumes, func(v v1alpha1.RestoredVolume) bool { return v.Name == name }) {
-			return nil, made, giveUpRestore("InvalidName", "Two volumes would be named %s. Restore each through its source.checkpoint.", name)
+			return nil, made, giveUp("InvalidName", "Two volumes would be named %s. Restore each through its source.checkpoint.", name)
 		}
 		made.Volumes = append(made.Volumes, v1alpha1.RestoredVolume{Name: name, From: entry.Name})
 		objects = append(objects, &v1alpha1.ReplicatedVolume{
@@ -145,7 +149,7 @@ func restoredObjects(restore *v1alpha1.VolumeRestore, cp *v1alpha1.VolumeCheckpo
 	}
 	for _, object := range objects {
 		if problems := validation.IsDNS1123Subdomain(object.GetName()); len(problems) > 0 {
-			return nil, made, giveUpRestore("InvalidName", "The name %q %s. Use a shorter prefix.", object.GetName(), problems[0])
+			return nil, made, giveUp("InvalidName", "The name %q %s. Use a shorter prefix.", object.GetName(), problems[0])
 		}
 		marked := metav1.ObjectMeta{Annotations: object.GetAnnotations()}
 		metav1.SetMetaDataAnnotation(&marked, v1alpha1.RestoreAnnotation, string(restore.UID))

@@ -8,8 +8,6 @@ import (
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
-
-	"github.com/godwit-storage/godwit/api/v1alpha1"
 )
 
 const originalMachine = `
@@ -72,10 +70,6 @@ spec:
         - {name: c, persistentVolumeClaim: {claimName: x-foreign}}
 `}
 
-func checkpointWith(machine string) *v1alpha1.VolumeCheckpoint {
-	return &v1alpha1.VolumeCheckpoint{Status: v1alpha1.VolumeCheckpointStatus{Machine: machine, Volumes: []v1alpha1.CheckpointVolume{{Name: "pvc-1", ClaimName: "root"}}}}
-}
-
 // testRestoredMachines needs KubeVirt's CRDs, which judge the result.
 func testRestoredMachines(c *cluster) {
 	parse := func(text string) *unstructured.Unstructured {
@@ -86,7 +80,7 @@ func testRestoredMachines(c *cluster) {
 	machine, err := describeMachine(parse(originalMachine), nil)
 	c.must(err)
 	for prefix, want := range restoredMachines {
-		vm, err := restoredMachine(checkpointWith(machine), prefix)
+		vm, err := restoredMachine(machine, []string{"root"}, prefix)
 		c.must(err)
 		if !reflect.DeepEqual(vm, parse(want)) {
 			got, _ := yaml.Marshal(vm)
@@ -106,7 +100,7 @@ func FuzzRestoredMachine(f *testing.F) {
 	f.Add(`{"kind":"Pod","metadata":{"name":"a","namespace":"b"},"spec":{"template":{"spec":{"volumes":[1,{"dataVolume":{}}]}},"dataVolumeTemplates":[{}]}}`)
 	f.Add(`null`)
 	f.Fuzz(func(t *testing.T, machine string) {
-		vm, err := restoredMachine(checkpointWith(machine), "x-")
+		vm, err := restoredMachine(machine, []string{"root"}, "x-")
 		if err == nil && (vm.GetKind() != "VirtualMachine" || vm.GetNamespace() != "" || tree(vm.Object).at("spec").text("runStrategy") != "Halted") {
 			t.Errorf("%s became %v", machine, vm)
 		}

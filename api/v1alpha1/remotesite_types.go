@@ -11,6 +11,7 @@ import (
 // +kubebuilder:validation:XValidation:rule="has(self.cluster) != has(self.nbd)",message="set exactly one of cluster and nbd; godwit pair sets cluster"
 // +kubebuilder:validation:XValidation:rule="has(self.nbd) == has(oldSelf.nbd)",message="a site cannot change between cluster and nbd; create another RemoteSite"
 // +kubebuilder:validation:XValidation:rule="!has(self.nbd) || !has(self.quota)",message="an NBD target creates no volumes here; remove quota"
+// +kubebuilder:validation:XValidation:rule="!has(self.nbd) || !has(self.allowVirtualMachines) || !self.allowVirtualMachines",message="an NBD target creates no VMs here; remove allowVirtualMachines"
 type RemoteSiteSpec struct {
 	// Cluster is another cluster that runs Godwit.
 	// +optional
@@ -33,6 +34,10 @@ type RemoteSiteSpec struct {
 	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 0 : self.matches('^[0-9.]+([kMGTPE]i?|Ki|[eE][0-9]{1,2})?$') && isQuantity(self)",message="give quota as a size such as 500Gi, or remove it for no bound"
 	// +optional
 	Quota *resource.Quantity `json:"quota,omitempty"`
+	// AllowVirtualMachines lets the site create here, in those namespaces, the VMs
+	// whose disks it migrates. Such a VM can use its namespace's Secrets and claims.
+	// +optional
+	AllowVirtualMachines bool `json:"allowVirtualMachines,omitempty"`
 }
 
 // SiteCluster is the far end of a pairing.
@@ -119,6 +124,7 @@ type RemoteSiteStatus struct {
 // +kubebuilder:printcolumn:name="Heard",type=date,JSONPath=`.status.lastHeard`
 // +kubebuilder:printcolumn:name="Namespaces",type=string,JSONPath=`.spec.namespaces`,priority=1
 // +kubebuilder:printcolumn:name="Quota",type=string,JSONPath=`.spec.quota`,priority=1
+// +kubebuilder:printcolumn:name="VMs",type=boolean,JSONPath=`.spec.allowVirtualMachines`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
 type RemoteSite struct {
 	metav1.TypeMeta   `json:",inline"`

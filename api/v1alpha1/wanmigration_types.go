@@ -153,6 +153,21 @@ type MigratedVolume struct {
 	EarlierWire int64 `json:"earlierWire,omitempty"`
 }
 
+// MigratedMachine is a VM as the far site is to create it.
+type MigratedMachine struct {
+	// Definition is the VirtualMachine in JSON.
+	// +kubebuilder:validation:MaxLength=262144
+	Definition string `json:"definition"`
+	// RunStrategy is the one that it is to have.
+	RunStrategy string `json:"runStrategy"`
+	// Running means that it is to be started.
+	// +optional
+	Running bool `json:"running,omitempty"`
+	// StateStays means that it has TPM or EFI state which is not on a Godwit volume.
+	// +optional
+	StateStays bool `json:"stateStays,omitempty"`
+}
+
 // WANMigrationStatus says how far a migration has come.
 type WANMigrationStatus struct {
 	// Phase is Pending, Copying, Converging, Switching, PostCopy, Verifying, Completed, Cancelling or Failed.
@@ -187,6 +202,15 @@ type WANMigrationStatus struct {
 	// DependsOnSource means that the far site has taken over and lacks data that only this one has.
 	// +optional
 	DependsOnSource bool `json:"dependsOnSource,omitempty"`
+	// Machine is the VM that is handed over, as the far site last agreed to it.
+	// +optional
+	Machine *MigratedMachine `json:"machine,omitempty"`
+	// MachineStoppedAt is when the VM was told to stop here.
+	// +optional
+	MachineStoppedAt *metav1.Time `json:"machineStoppedAt,omitempty"`
+	// MachineHandedOver means that the far site has created the VM.
+	// +optional
+	MachineHandedOver bool `json:"machineHandedOver,omitempty"`
 	// StartedAt is when the copying began.
 	// +optional
 	StartedAt *metav1.Time `json:"startedAt,omitempty"`

@@ -150,6 +150,7 @@ func (f *pairFlags) add(cmd *cobra.Command) {
 	flags.StringVar(&f.terms.Address, "address", "", "`HOST:PORT` at which the other cluster reaches this one's gateway")
 	flags.StringSliceVar(&f.terms.Namespaces, "namespaces", nil, "comma-separated `list` of the namespaces that may send to the other cluster, and that it may write to")
 	flags.StringVar(&f.quota, "quota", "", "most that the `size`s of the volumes which it creates here may add up to (default no bound)")
+	flags.BoolVar(&f.terms.AllowVirtualMachines, "allow-vms", false, "let it create here the VMs whose disks it migrates")
 	flags.DurationVar(&f.timeout, "timeout", time.Minute, "how long to wait")
 	requireFlags(cmd, "address")
 }

@@ -56,6 +56,13 @@ func LoadConfig(path string) (*rest.Config, string, error) {
 // StorageProfileKind is CDI's, which Godwit handles unstructured.
 var StorageProfileKind = schema.GroupVersionKind{Group: "cdi.kubevirt.io", Version: "v1beta1", Kind: "StorageProfile"}
 
+// These are only looked for, on behalf of a VM that another site offers.
+var (
+	NetworkKind         = schema.GroupVersionKind{Group: "k8s.cni.cncf.io", Version: "v1", Kind: "NetworkAttachmentDefinition"}
+	PriorityClassKind   = schema.GroupVersionKind{Group: "scheduling.k8s.io", Version: "v1", Kind: "PriorityClass"}
+	InstancetypeVersion = schema.GroupVersion{Group: "instancetype.kubevirt.io", Version: "v1beta1"}
+)
+
 // NewScheme returns the kinds that Godwit reads or writes.
 func NewScheme() *runtime.Scheme {
 	scheme := runtime.NewScheme()
@@ -99,6 +106,14 @@ func NewMapper() meta.RESTMapper {
 	mapper.Add(kubevirtv1.VirtualMachineGroupVersionKind, meta.RESTScopeNamespace)
 	mapper.Add(kubevirtv1.VirtualMachineInstanceGroupVersionKind, meta.RESTScopeNamespace)
 	mapper.Add(StorageProfileKind, meta.RESTScopeRoot)
+	mapper.Add(corev1.SchemeGroupVersion.WithKind("ConfigMap"), meta.RESTScopeNamespace)
+	mapper.Add(PriorityClassKind, meta.RESTScopeRoot)
+	for _, noun := range []string{"Instancetype", "Preference"} {
+		mapper.Add(InstancetypeVersion.WithKind("VirtualMachine"+noun), meta.RESTScopeNamespace)
+		mapper.Add(InstancetypeVersion.WithKind("VirtualMachineCluster"+noun), meta.RESTScopeRoot)
+	}
+	networks := NetworkKind.GroupVersion()
+	mapper.AddSpecific(NetworkKind, networks.WithResource("network-attachment-definitions"), networks.WithResource("network-attachment-definition"), meta.RESTScopeNamespace)
 	return mapper
 }
 

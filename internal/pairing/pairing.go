@@ -34,6 +34,8 @@ type Terms struct {
 	Namespaces []string
 	// Quota leaves that of an existing RemoteSite as it is, if nil.
 	Quota *resource.Quantity
+	// AllowVirtualMachines, like Namespaces, replaces what an existing RemoteSite has.
+	AllowVirtualMachines bool
 }
 
 // Invite returns the text of an invitation, which replaces any earlier one of that name.
@@ -126,7 +128,7 @@ func alreadyPaired(name string) error {
 }
 
 func (t Terms) spec(s *v1alpha1.RemoteSite, cluster *v1alpha1.SiteCluster) v1alpha1.RemoteSiteSpec {
-	spec := v1alpha1.RemoteSiteSpec{Cluster: cluster, Namespaces: t.Namespaces, Quota: t.Quota}
+	spec := v1alpha1.RemoteSiteSpec{Cluster: cluster, Namespaces: t.Namespaces, Quota: t.Quota, AllowVirtualMachines: t.AllowVirtualMachines}
 	if t.Quota == nil {
 		spec.Quota = s.Spec.Quota
 	}

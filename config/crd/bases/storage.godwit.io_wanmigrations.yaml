@@ -295,6 +295,36 @@ spec:
                 description: DependsOnSource means that the far site has taken over
                   and lacks data that only this one has.
                 type: boolean
+              machine:
+                description: Machine is the VM that is handed over, as the far site
+                  last agreed to it.
+                properties:
+                  definition:
+                    description: Definition is the VirtualMachine in JSON.
+                    maxLength: 262144
+                    type: string
+                  runStrategy:
+                    description: RunStrategy is the one that it is to have.
+                    type: string
+                  running:
+                    description: Running means that it is to be started.
+                    type: boolean
+                  stateStays:
+                    description: StateStays means that it has TPM or EFI state which
+                      is not on a Godwit volume.
+                    type: boolean
+                required:
+                - definition
+                - runStrategy
+                type: object
+              machineHandedOver:
+                description: MachineHandedOver means that the far site has created
+                  the VM.
+                type: boolean
+              machineStoppedAt:
+                description: MachineStoppedAt is when the VM was told to stop here.
+                format: date-time
+                type: string
               pause:
                 description: Pause is how long the switch held I/O at this site.
                 type: string

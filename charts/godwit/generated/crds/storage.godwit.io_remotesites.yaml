@@ -42,6 +42,10 @@ spec:
       name: Quota
       priority: 1
       type: string
+    - jsonPath: .spec.allowVirtualMachines
+      name: VMs
+      priority: 1
+      type: boolean
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -71,6 +75,11 @@ spec:
           spec:
             description: RemoteSiteSpec says what a site is, and who may use it.
             properties:
+              allowVirtualMachines:
+                description: |-
+                  AllowVirtualMachines lets the site create here, in those namespaces, the VMs
+                  whose disks it migrates. Such a VM can use its namespace's Secrets and claims.
+                type: boolean
               cluster:
                 description: Cluster is another cluster that runs Godwit.
                 properties:
@@ -188,6 +197,8 @@ spec:
               rule: has(self.nbd) == has(oldSelf.nbd)
             - message: an NBD target creates no volumes here; remove quota
               rule: '!has(self.nbd) || !has(self.quota)'
+            - message: an NBD target creates no VMs here; remove allowVirtualMachines
+              rule: '!has(self.nbd) || !has(self.allowVirtualMachines) || !self.allowVirtualMachines'
           status:
             description: RemoteSiteStatus says how the link to a site is doing.
             properties:

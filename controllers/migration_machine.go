@@ -1,0 +1,294 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	kubevirtv1 "kubevirt.io/api/core/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/controllers/internal/plan"
+	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/site"
+)
+
+// These are the steps of a migration that concern its VM. Each is safe to repeat,
+// and changes the migration's status only in memory. The VM is created at the far
+// site only after the switch, so a cancellation has nothing to undo there. A
+// trial before the switch finds out whether that will work.
+
+const (
+	// stoppedPatience is how long a VM may be down with no switch before it is better off where it was.
+	stoppedPatience = 10 * time.Minute
+	offerTimeout    = 20 * time.Second
+)
+
+// machineVolumes returns the Godwit disks of a migration's VM.
+func (t *term) machineVolumes(ctx context.Context, m *v1alpha1.WANMigration) ([]v1alpha1.MigratedVolume, error) {
+	disks, _, err := t.machineDisks(ctx, m.Namespace, m.Spec.VirtualMachine)
+	var volumes []v1alpha1.MigratedVolume
+	for _, disk := range disks {
+		volumes = append(volumes, v1alpha1.MigratedVolume{Name: disk.Name, FarName: farClaim(m, disk.ClaimName)})
+	}
+	return volumes, err
+}
+
+// farClaim is the name under which the VM will look for a claim at the far site.
+func farClaim(m *v1alpha1.WANMigration, claim string) string {
+	if strings.HasPrefix(claim, stateLabel+"-") {
+		// KubeVirt adopts a claim of this name.
+		return stateLabel + "-" + m.Spec.VirtualMachine
+	}
+	return claim
+}
+
+// checkMachine sets MachineReady. What is missing holds up only a real hand-over.
+func (t *term) checkMachine(ctx context.Context, m *v1alpha1.WANMigration) error {
+	if m.Spec.VirtualMachine == "" {
+		return nil
+	}
+	_, err := t.tryMachine(ctx, m)
+	if m.Spec.HandOver && !m.Spec.DryRun || errors.As(err, new(hopeless)) {
+		return err
+	}
+	return nil
+}
+
+// tryMachine has the far site try to create the VM as it now is, and sets MachineReady.
+func (t *term) tryMachine(ctx context.Context, m *v1alpha1.WANMigration) (*v1alpha1.MigratedMachine, error) {
+	machine, err := t.describeDeparture(ctx, m)
+	if err == nil {
+		err = t.offerMachine(ctx, m, machine, false)
+	}
+	ready := plan.Condition(v1alpha1.ConditionMachineReady, true, "Checked", "The VM has what it needs at site %s.", m.Spec.Site)
+	if err != nil {
+		ready = obstacle(v1alpha1.ConditionMachineReady, "NotChecked", err)
+	}
+	if ready.Reason == "NotChecked" || ready.Reason == reasonMachinesNotAllowed && !m.Spec.HandOver {
+		ready.Status = metav1.ConditionUnknown
+	}
+	setConditions(m, &m.Status.Conditions, ready)
+	return machine, err
+}
+
+// describeDeparture returns what the far site is to create, and refuses a VM that cannot leave.
+func (t *term) describeDeparture(ctx context.Context, m *v1alpha1.WANMigration) (*v1alpha1.MigratedMachine, error) {
+	name := m.Spec.VirtualMachine
+	vm, vmi, err := t.findMachine(ctx, m)
+	if err != nil {
+		return nil, err
+	}
+	if vmi != nil && vmi.IsDecentralizedMigration() && !vmi.IsMigrationCompleted() || vm != nil && strategyOf(vm) == kubevirtv1.RunStrategyWaitAsReceiver {
+		return nil, giveUp("CrossClusterMigration", "KubeVirt is moving the VM %s between clusters, and its copy of the disks could overwrite newer data: let that end, and migrate again.", name)
+	}
+	switch {
+	case !m.Spec.HandOver:
+	case vm == nil:
+		return nil, giveUp("MachineNotFound", "This namespace has no VirtualMachine %s. A bare instance could not be started again: migrate it without handOver.", name)
+	case metav1.GetControllerOf(vm) != nil:
+		owner := metav1.GetControllerOf(vm)
+		return nil, giveUp("MachineOwned", "The %s %s would start the VM %s again: take the VM out of it, or migrate without handOver.", owner.Kind, owner.Name, name)
+	}
+	disks, definition, err := t.machineDisks(ctx, m.Namespace, name)
+	if err != nil {
+		return nil, err
+	}
+	states, err := stateClaims(ctx, t.live, client.ObjectKey{Namespace: m.Namespace, Name: name})
+	if err != nil {
+		return nil, err
+	}
+	machine := &v1alpha1.MigratedMachine{Definition: definition, RunStrategy: string(kubevirtv1.RunStrategyHalted), StateStays: len(states) > 0}
+	for _, disk := range disks {
+		if !slices.ContainsFunc(m.Status.Volumes, func(v v1alpha1.MigratedVolume) bool {
+			return v.Name == disk.Name && v.FarName == farClaim(m, disk.ClaimName)
+		}) {
+			return nil, giveUp("DisksChanged", "The VM %s got the disk %s after the migration began: migrate it again.", name, disk.ClaimName)
+		}
+		machine.StateStays = machine.StateStays && !slices.Contains(states, disk.ClaimName)
+	}
+	if vm != nil {
+		strategy, running := intentOf(m, vm, vmi)
+		machine.RunStrategy, machine.Running = string(strategy), running
+	}
+	return machine, nil
+}
+
+// findMachine asks the server, since a stale answer could let a VM run at both sites.
+func (t *term) findMachine(ctx context.Context, m *v1alpha1.WANMigration) (*kubevirtv1.VirtualMachine, *kubevirtv1.VirtualMachineInstance, error) {
+	var (
+		vm  kubevirtv1.VirtualMachine
+		vmi kubevirtv1.VirtualMachineInstance
+	)
+	key := client.ObjectKey{Namespace: m.Namespace, Name: m.Spec.VirtualMachine}
+	storedVM, vmErr := t.readWhole(ctx, kubevirtv1.VirtualMachineGroupVersionKind, key, &vm)
+	storedVMI, vmiErr := t.readWhole(ctx, kubevirtv1.VirtualMachineInstanceGroupVersionKind, key, &vmi)
+	return onlyIf(storedVM != nil, &vm), onlyIf(storedVMI != nil, &vmi), errors.Join(vmErr, vmiErr)
+}
+
+func onlyIf[T any](exists bool, object *T) *T {
+	if !exists {
+		return nil
+	}
+	return object
+}
+
+// stopMachine returns nil once the VM is down, its disks are detached, and the far
+// site would take it. Call it from convergence until the switch is committed.
+func (t *term) stopMachine(ctx context.Context, m *v1alpha1.WANMigration) error {
+	if !m.Spec.HandOver {
+		return nil
+	}
+	vm, vmi, err := t.findMachine(ctx, m)
+	if err != nil {
+		return err
+	}
+	if vm == nil || !stoppedFor(m, vm) {
+		// The VM runs on for as long as anything is missing.
+		machine, err := t.tryMachine(ctx, m)
+		if err == nil {
+			err = t.checkUnshared(ctx, m)
+		}
+		if err != nil {
+			return err
+		}
+		if m.Status.Machine = machine; !machine.Running {
+			return t.checkDetached(ctx, m, vmi)
+		}
+	}
+	if m.Status.MachineStoppedAt == nil {
+		m.Status.MachineStoppedAt = new(metav1.Now())
+	}
+	if err = t.keepDown(ctx, m, vm, vmi); err == nil {
+		var machine *v1alpha1.MigratedMachine
+		if machine, err = t.tryMachine(ctx, m); err == nil {
+			m.Status.Machine = machine
+		} else if reason := call.Reason(err); reason != "" && reason != site.ReasonUnreachable {
+			return hopeless{err}
+		}
+	}
+	if time.Since(m.Status.MachineStoppedAt.Time) > stoppedPatience {
+		why := ""
+		if err != nil {
+			why = " " + sentence(err.Error())
+		}
+		return giveUp("TimedOut", "The VM was stopped %.0f minutes ago, and the volumes have not switched: migrate it again.%s", stoppedPatience.Minutes(), why)
+	}
+	return err
+}
+
+// keepDown halts the VM if it is to run, and refuses until nothing here uses its disks.
+func (t *term) keepDown(ctx context.Context, m *v1alpha1.WANMigration, vm *kubevirtv1.VirtualMachine, vmi *kubevirtv1.VirtualMachineInstance) error {
+	if vm != nil && strategyOf(vm) != kubevirtv1.RunStrategyHalted {
+		if strategy, running := intentOf(m, vm, vmi); running {
+			if err := t.haltMachine(ctx, m, vm, strategy); err != nil {
+				return err
+			}
+			// KubeVirt may be creating an instance at this moment.
+			return call.Refuse("Stopping", "The VM %s has been told to stop.", vm.Name)
+		}
+	}
+	return t.checkDetached(ctx, m, vmi)
+}
+
+func (t *term) checkDetached(ctx context.Context, m *v1alpha1.WANMigration, vmi *kubevirtv1.VirtualMachineInstance) error {
+	if vmi != nil && !vmi.IsFinal() {
+		return call.Refuse("Stopping", "The VM %s is shutting down.", vmi.Name)
+	}
+	return t.eachSource(ctx, m, func(v *v1alpha1.ReplicatedVolume) error {
+		// An attachment lasts until its node has written out its cache.
+		if len(v.Status.Attachments) > 0 {
+			return call.Refuse("Stopping", "The volume %s is still attached on %s.", v.Name, v.Status.Attachments[0].Node)
+		}
+		return nil
+	})
+}
+
+// checkUnshared keeps a VM from being stopped for a switch that would wait on another.
+func (t *term) checkUnshared(ctx context.Context, m *v1alpha1.WANMigration) error {
+	return t.eachSource(ctx, m, func(v *v1alpha1.ReplicatedVolume) error {
+		for _, name := range v.Status.VirtualMachines {
+			if name != m.Spec.VirtualMachine {
+				return call.Refuse("InUse", "The VM %s also has the volume %s, and would be left without it: take the disk out of one of them.", name, v.Name)
+			}
+		}
+		return nil
+	})
+}
+
+func (t *term) eachSource(ctx context.Context, m *v1alpha1.WANMigration, check func(*v1alpha1.ReplicatedVolume) error) error {
+	for _, volume := range m.Status.Volumes {
+		v, err := find[v1alpha1.ReplicatedVolume](ctx, t.live, m.Namespace, volume.Name)
+		if v != nil {
+			err = check(v)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// restartMachine undoes stopMachine. Call it only once the switch can never be committed.
+func (t *term) restartMachine(ctx context.Context, m *v1alpha1.WANMigration) error {
+	if !m.Spec.HandOver || m.Status.SwitchedAt != nil {
+		return nil
+	}
+	vm, _, err := t.findMachine(ctx, m)
+	if err != nil || vm == nil || !stoppedFor(m, vm) {
+		return err
+	}
+	return t.resumeMachine(ctx, m, vm)
+}
+
+// startMachine returns nil once the far site has the VM. Call it after the switch.
+func (t *term) startMachine(ctx context.Context, m *v1alpha1.WANMigration) error {
+	if !m.Spec.HandOver || m.Status.MachineHandedOver {
+		return nil
+	}
+	if m.Status.SwitchedAt == nil || m.Status.Machine == nil {
+		return fmt.Errorf("bug: the VM %s is to be started at the far site with no switch or no definition", m.Spec.VirtualMachine)
+	}
+	// If someone has started it here meanwhile, two guests would write to one disk.
+	vm, vmi, err := t.findMachine(ctx, m)
+	if err == nil {
+		err = t.keepDown(ctx, m, vm, vmi)
+	}
+	if err == nil {
+		err = t.offerMachine(ctx, m, m.Status.Machine, true)
+	}
+	if err != nil {
+		return err
+	}
+	m.Status.MachineHandedOver = true
+	setConditions(m, &m.Status.Conditions, plan.Condition(v1alpha1.ConditionMachineReady, true, "HandedOver", "The VM has been created at site %s.", m.Spec.Site))
+	return nil
+}
+
+func (t *term) offerMachine(ctx context.Context, m *v1alpha1.WANMigration, machine *v1alpha1.MigratedMachine, create bool) error {
+	offer := machineOffer{
+		Version: machineOfferVersion, Namespace: m.Namespace, Migration: m.UID, Create: create,
+		Definition: machine.Definition, RunStrategy: machine.RunStrategy, Running: machine.Running, StateStays: machine.StateStays,
+	}
+	for _, volume := range m.Status.Volumes {
+		offer.Claims = append(offer.Claims, volume.FarName)
+	}
+	ctx, cancel := context.WithTimeout(ctx, offerTimeout)
+	defer cancel()
+	conn, err := t.dialSite(ctx, m.Namespace, m.Spec.Site)
+	if err != nil {
+		return err
+	}
+	if conn, err = machineStream.OpenOn(ctx, conn, offer); err != nil {
+		// With no reason it is a passing fault of the link or of the far API server.
+		return call.Refuse(cmp.Or(call.Word(call.Reason(err)), site.ReasonUnreachable), "at site %s: %.1900s", m.Spec.Site, err)
+	}
+	conn.Close()
+	return nil
+}
