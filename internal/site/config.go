@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"sync/atomic"
 )
 
 // The reasons of this package's refusals.
@@ -45,6 +46,8 @@ type Config struct {
 	Certificate Certificate `json:"certificate,omitzero"`
 	// Acceptance makes Dial complete a pairing. Only the controller has it.
 	Acceptance *Acceptance `json:"-"`
+	// Meter, if it is set, has the bytes that cross the link either way added to it, with TLS.
+	Meter *atomic.Int64 `json:"-"`
 }
 
 // NBDTarget is an export of any NBD server.

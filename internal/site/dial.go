@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -8,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/call"
@@ -67,7 +69,7 @@ func (c Config) dialGateway(ctx context.Context) (net.Conn, error) {
 		return nil, err
 	}
 	tune(socket)
-	secure := tls.Client(socket, config)
+	secure := tls.Client(metered{socket, cmp.Or(c.Meter, new(atomic.Int64))}, config)
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	err = c.greet(secure)
 	if !stop() {
@@ -78,6 +80,23 @@ func (c Config) dialGateway(ctx context.Context) (net.Conn, error) {
 		return nil, err
 	}
 	return newConn(socket, secure), nil
+}
+
+type metered struct {
+	net.Conn
+	bytes *atomic.Int64
+}
+
+func (m metered) Read(p []byte) (int, error) {
+	n, err := m.Conn.Read(p)
+	m.bytes.Add(int64(n))
+	return n, err
+}
+
+func (m metered) Write(p []byte) (int, error) {
+	n, err := m.Conn.Write(p)
+	m.bytes.Add(int64(n))
+	return n, err
 }
 
 func (c Config) verifyGateway(state tls.ConnectionState) error {

@@ -17,8 +17,9 @@ type Assignment struct {
 	Export string
 	Config replication.Config
 	// ReadOnly is what clients are told. The primary decides for itself.
-	ReadOnly bool
-	Mirror   agentapi.MirrorSettings
+	ReadOnly  bool
+	Mirror    agentapi.MirrorSettings
+	Migration agentapi.MigrationSettings
 }
 
 // Report is the state of this node's copy of a volume.

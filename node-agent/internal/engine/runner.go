@@ -37,6 +37,8 @@ type runner struct {
 	// link never goes out on its successor.
 	links         []peer
 	peers, latest []replication.Node
+	// lines lead to the primaries at other sites.
+	lines map[replication.Node]*Line
 	// stopAt is when a stopping runner gives up on its clients, and zero once it has.
 	stopAt replication.Time
 }
@@ -173,6 +175,9 @@ func (r *runner) Random() uint64 {
 
 // Send implements host.Env.
 func (r *runner) Send(to replication.Node, m replication.Message) {
+	if l := r.lines[to]; l != nil && l.reign == r.reign.Load() {
+		l.send(m)
+	}
 	for _, p := range r.links {
 		if p.node == to {
 			p.link.Send(func(dst []byte) []byte { return wire.Encode(dst, r.id, m) })

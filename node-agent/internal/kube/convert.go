@@ -34,6 +34,7 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 		Promote:    replication.Node(v.Status.Promote),
 		Prefer:     replication.Node(v.Status.PreferredPrimary),
 		Pins:       pinsOf(&v.Status),
+		Arrives:    v.Spec.MigratedFrom != nil,
 		Follows:    v.Spec.MirrorOf != "",
 	}
 	for _, r := range v.Status.Replicas {
@@ -42,6 +43,13 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 	assignment := engine.Assignment{ID: engine.VolumeID(v.Status.VolumeID), Export: export(v), Config: config, ReadOnly: config.Follows}
 	if status := v.Status.Mirror; status != nil && status.Role != "" {
 		assignment.ReadOnly = status.Role != v1alpha1.MirrorSource
+	}
+	if m := v.Status.Migration; m != nil {
+		assignment.Config.Left = m.Switched
+		assignment.Migration = agentapi.MigrationSettings{
+			ID: string(m.ID), Site: m.Site, Namespace: v.Namespace, FarName: m.FarName, MaxPause: m.MaxPause.Duration,
+			BytesPerSecond: m.BytesPerSecond, PostCopy: m.PostCopy, DryRun: m.DryRun, Switched: m.Switched, Released: m.Released,
+		}
 	}
 	assignment.Mirror, err = mirrorOf(v)
 	return assignment, err

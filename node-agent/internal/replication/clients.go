@@ -13,6 +13,8 @@ type client struct {
 	handle          Handle
 	grant           Grant
 	greeted, closed bool
+	// relayed means that the far primary serves the handle.
+	relayed bool
 	// changes wait their turn, in order. The attachment's window bounds them.
 	changes []Request
 	// refused is the last refusal, until the attachment has noted it.
@@ -31,6 +33,10 @@ type waiter struct {
 }
 
 func (p *primary) fromClient(from Node, handle Handle, message Message) {
+	if from == Onward {
+		p.fromOnward(handle, message)
+		return
+	}
 	i := slices.IndexFunc(p.clients, func(c *client) bool { return c.handle == handle && c.node == from })
 	if i < 0 {
 		if m, ok := message.(*Open); ok && handle.Epoch == p.epoch {
@@ -45,12 +51,14 @@ func (p *primary) fromClient(from Node, handle Handle, message Message) {
 	case *Noted:
 		if m.ID == c.refused {
 			c.refused = 0
+		} else if c.relayed {
+			p.out.send(Onward, m)
 		}
 	case *Request:
 		switch {
 		case m.Op.Changes():
 			c.changes = append(c.changes, *m)
-		case m.Op == blockio.Flush:
+		case m.Op == blockio.Flush && !c.relayed:
 			p.unsynced = append(p.unsynced, waiter{c, m.ID, p.state.Applied(handle.Attachment), p.head()})
 		default:
 			p.queries = append(p.queries, &Query{Request: *m, client: c, arrived: p.out.Now})
@@ -85,7 +93,9 @@ func (p *primary) fence() {
 // attachment has moved on.
 func (p *primary) dropClients(match func(*client) bool) {
 	p.clients = slices.DeleteFunc(p.clients, func(c *client) bool {
-		c.closed = match(c)
+		if c.closed = match(c); c.closed && c.relayed {
+			p.out.send(Onward, &Close{Handle: c.handle})
+		}
 		return c.closed
 	})
 }
@@ -108,7 +118,7 @@ func (r *Replica) Clients() int {
 
 func (p *primary) greetClients() {
 	for _, c := range p.clients {
-		if !c.greeted {
+		if !c.greeted && p.access() != Fenced {
 			c.greeted = true
 			p.out.send(c.node, &Opened{c.handle, p.state.Applied(c.handle.Attachment)})
 		}

@@ -74,6 +74,9 @@ type Config struct {
 	Pins   Pins
 	// Follows means that the volume was made as the far copy of another.
 	Follows bool
+	// Arrives means that a migration made it, and Left that one has taken it to another
+	// site. Left also fences a stale copy, which has no fence in its log.
+	Arrives, Left bool
 }
 
 // Merge returns next, except for what never goes back: a watch can lag behind

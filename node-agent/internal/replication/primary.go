@@ -96,6 +96,7 @@ func (p *primary) tick() {
 		p.rebase()
 		return
 	}
+	p.relay()
 	p.greetClients()
 	p.tendQueries(set.leaseEnds)
 	p.requestSync()

@@ -15,7 +15,7 @@ func (p *primary) tendQueries(leaseEnds Time) {
 	p.queries = slices.DeleteFunc(p.queries, func(q *Query) bool {
 		switch {
 		case q.client.closed:
-		case q.repair != nil && !q.repair.ended, p.access() == Moving:
+		case q.repair != nil && !q.repair.ended, p.access() == Moving, p.access() == Fenced:
 			return false
 		case q.repair != nil && !q.repair.mended, p.access() == Unfinished:
 			p.reply(q.client, Reply{ID: q.Request.ID, Outcome: Unreadable})

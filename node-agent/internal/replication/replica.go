@@ -100,6 +100,9 @@ func (r *Replica) LinkDown(node Node) {
 	r.lost(node)
 	if r.primary != nil {
 		r.primary.dropClients(func(c *client) bool { return c.node == node })
+		if node == Onward {
+			r.primary.loseOnward()
+		}
 	}
 }
 

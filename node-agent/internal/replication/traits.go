@@ -46,12 +46,17 @@ const (
 	Moving
 	// Unfinished has never had a state. Reads fail.
 	Unfinished
+	// Fenced is migrating away, or has. All I/O waits, or is relayed to the far site.
+	Fenced
 )
 
 // Access returns what the clients may do now.
 func (s *State) Access(config Config) Access {
-	if config.Follows && len(s.Traits.Mirror) == 0 {
+	switch {
+	case config.Follows && len(s.Traits.Mirror) == 0, config.Arrives && len(s.Traits.Migration) == 0:
 		return Unfinished
+	case config.Left:
+		return Fenced
 	}
 	return s.Traits.Access
 }
@@ -64,8 +69,8 @@ type Traits struct {
 	// where its unfetched blocks are, and is empty once there are none.
 	Generation uint64
 	Source     []byte
-	// Mirror belongs to package mirror.
-	Mirror []byte
+	// Mirror and Migration belong to package mirror.
+	Mirror, Migration []byte
 }
 
 // maxTraitBytes bounds each slice of Traits.
@@ -77,9 +82,10 @@ func (t *Traits) Walk(c *codec.Codec) {
 	codec.Uint(c, &t.Generation)
 	c.Bytes(&t.Source)
 	c.Bytes(&t.Mirror)
-	c.Require(t.Access <= Unfinished && max(len(t.Source), len(t.Mirror)) <= maxTraitBytes, "traits out of range")
+	c.Bytes(&t.Migration)
+	c.Require(t.Access <= Fenced && max(len(t.Source), len(t.Mirror), len(t.Migration)) <= maxTraitBytes, "traits out of range")
 	if c.Decoding() {
-		t.Source, t.Mirror = slices.Clone(t.Source), slices.Clone(t.Mirror)
+		t.Source, t.Mirror, t.Migration = slices.Clone(t.Source), slices.Clone(t.Mirror), slices.Clone(t.Migration)
 	}
 }
 

@@ -18,7 +18,7 @@ func (p *primary) tendWrites(pressure blocklog.Pressure) {
 	case p.backlogged():
 	case p.errandsFirst && p.startErrand(pressure):
 		p.errandsFirst = false
-	case !p.holding() && p.startWrite(pressure):
+	case !p.holding() && p.access() != Fenced && p.startWrite(pressure):
 		p.errandsFirst = true
 	case p.startErrand(pressure):
 	case p.config.Size > p.state.Size && p.out.Due(p.writeAt):
