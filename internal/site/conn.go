@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/cork"
 )
 
 // A frame is four bytes of length, big-endian, and that much data. An empty one
@@ -52,12 +54,12 @@ type conn struct {
 	end   context.CancelCauseFunc
 }
 
-func newConn(socket, secure net.Conn) *conn {
+func newConn(socket net.Conn, corked *cork.Conn, secure net.Conn) *conn {
 	c := &conn{socket: socket}
 	c.Conn, c.inner = net.Pipe()
 	c.ended, c.end = context.WithCancelCause(context.Background())
 	go func() {
-		if err := c.send(secure); err != nil {
+		if err := c.send(corked, secure); err != nil {
 			c.abort(broken(err))
 		}
 	}()
@@ -106,7 +108,7 @@ func tune(socket net.Conn) {
 	}
 }
 
-func (c *conn) send(w io.Writer) error {
+func (c *conn) send(socket *cork.Conn, w io.Writer) error {
 	frame := make([]byte, headerBytes+maxFrameBytes)
 	for {
 		_ = c.inner.SetReadDeadline(time.Now().Add(heartbeatInterval)) // a failure shows in the read
@@ -120,7 +122,9 @@ func (c *conn) send(w io.Writer) error {
 		binary.BigEndian.PutUint32(frame, length)
 		// After the end, the peer closes the socket. If we did, a heartbeat left
 		// unread would make the kernel drop what it has not yet delivered.
-		if _, err := w.Write(frame[:headerBytes+n]); err != nil || length == endOfStream {
+		socket.Cork()
+		_, err = w.Write(frame[:headerBytes+n])
+		if err = cmp.Or(err, socket.Uncork()); err != nil || length == endOfStream {
 			return err
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/cork"
 )
 
 const (
@@ -69,7 +70,8 @@ func (c Config) dialGateway(ctx context.Context) (net.Conn, error) {
 		return nil, err
 	}
 	tune(socket)
-	secure := tls.Client(metered{socket, cmp.Or(c.Meter, new(atomic.Int64))}, config)
+	corked := cork.New(metered{socket, cmp.Or(c.Meter, new(atomic.Int64))})
+	secure := tls.Client(corked, config)
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	err = c.greet(secure)
 	if !stop() {
@@ -79,7 +81,7 @@ func (c Config) dialGateway(ctx context.Context) (net.Conn, error) {
 		socket.Close()
 		return nil, err
 	}
-	return newConn(socket, secure), nil
+	return newConn(socket, corked, secure), nil
 }
 
 type metered struct {

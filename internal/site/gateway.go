@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/cork"
 )
 
 const (
@@ -97,7 +98,8 @@ func (g Gateway) handshake(ctx context.Context, socket net.Conn) (*conn, error) 
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	defer stop()
 	tune(socket)
-	secure := tls.Server(socket, &tls.Config{
+	corked := cork.New(socket)
+	secure := tls.Server(corked, &tls.Config{
 		MinVersion: tls.VersionTLS13,
 		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
 			certificate, err := g.Key().issue(x509.ExtKeyUsageServerAuth, time.Now())
@@ -125,7 +127,7 @@ func (g Gateway) handshake(ctx context.Context, socket net.Conn) (*conn, error) 
 	if err := writeHello(secure, hello{}); err != nil {
 		return nil, err
 	}
-	c := newConn(socket, secure)
+	c := newConn(socket, corked, secure)
 	c.caller = caller
 	return c, nil
 }

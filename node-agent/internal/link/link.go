@@ -156,7 +156,7 @@ func (l *Link) writeFrames() error {
 		if l.closed() {
 			return errClosed
 		}
-		l.socket.cork()
+		l.socket.Cork()
 		for i, chunk := range batch {
 			if _, err := l.stream.Write(chunk); err != nil {
 				return err
@@ -164,7 +164,7 @@ func (l *Link) writeFrames() error {
 			l.queue.recycle(chunk)
 			batch[i] = nil
 		}
-		if err := l.socket.uncork(); err != nil {
+		if err := l.socket.Uncork(); err != nil {
 			return err
 		}
 	}
@@ -220,3 +220,7 @@ func (l *Link) dispatch(handler Handler, kind frameKind, payload *buffer.Buffer)
 	_, err := l.queue.push(pongFrame, func(dst []byte) []byte { return be.AppendUint64(dst, ping.nonce) })
 	return err
 }
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
