@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"strconv"
 	"testing"
@@ -333,7 +334,30 @@ func (w *world) verifyView(v View, cells []cell) {
 	if want := extentsOf(cells, func(c cell) bool { return c.stamp > since }); !slices.Equal(changed, want) {
 		t.Fatalf("changed since %d are %v, want %v", since, changed, want)
 	}
+	w.verifyExcerpt(v, cells, since)
 	w.verifyRead(v, cells)
+}
+
+func (w *world) verifyExcerpt(v View, cells []cell, since Seq) {
+	var x Excerpt
+	if !x.Take(v, Blocks, since, pick(w.rng, 4*BlockSize, mib)) {
+		return
+	}
+	records, ok := x.Read(make([]byte, x.DataBytes()))
+	got := model{cells: make([]cell, cellCount)}
+	for _, r := range records {
+		if got.apply(r); r.Kind == Unfetched || r.Kind == Data && !reflect.DeepEqual(r, data(r.Block, r.Count, r.Stamp)) {
+			w.t.Fatalf("the excerpt has the wrong record at block %d", r.Block)
+		}
+	}
+	for i, want := range cells {
+		if want.stamp <= since {
+			want = cell{}
+		}
+		if !ok || got.cells[i] != want {
+			w.t.Fatalf("the excerpt since %d has %v at block %d, want %v; read: %v", since, got.cells[i], cellStarts[i], want, ok)
+		}
+	}
 }
 
 func (w *world) verifyRead(v View, cells []cell) {

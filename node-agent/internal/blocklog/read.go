@@ -233,16 +233,22 @@ func (v View) Copy(ranges []Extent, maxDataBytes int) (records []Record, bad []C
 		}
 	}
 	bad = zeroBad(plan.fetches, data)
-	sums := make([]uint32, len(plan.fetches))
-	for i := range sums {
-		sums[i] = plan.fetches[i].entry.sum
+	plan.attach(data, make([]uint32, 0, len(plan.fetches)))
+	return plan.records, bad, next, nil
+}
+
+// attach gives the records their parts of the data, and their sums, which it appends to room.
+func (p *copyPlan) attach(data []byte, room []uint32) []uint32 {
+	for i := range p.fetches {
+		room = append(room, p.fetches[i].entry.sum)
 	}
-	for i := range plan.records {
-		if r := &plan.records[i]; r.Kind == Data {
+	sums := room
+	for i := range p.records {
+		if r := &p.records[i]; r.Kind == Data {
 			bytes := r.Count * BlockSize
 			r.Data, data = data[:bytes:bytes], data[bytes:]
 			r.Sums, sums = sums[:r.Count:r.Count], sums[r.Count:]
 		}
 	}
-	return plan.records, bad, next, nil
+	return room
 }

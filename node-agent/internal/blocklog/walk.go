@@ -127,6 +127,9 @@ func (w *walker) descend(entries []entry, level int, base Block) bool {
 	below := make([]entry, 0, 4)
 	step := width(level - 1)
 	for b := from &^ (step - 1); b < to; b += step {
+		if w.onlyChanged && floor.stamp <= w.since && !anyAbove(nodes, slot(b, level-1), w.since) {
+			continue // as the call below would find, at ten times the cost
+		}
 		below = below[:0]
 		for i := 0; i < len(nodes) && !opaque(below); i++ {
 			below = stack(below, &nodes[i].entries[slot(b, level-1)])
@@ -139,6 +142,15 @@ func (w *walker) descend(entries []entry, level int, base Block) bool {
 		}
 	}
 	return true
+}
+
+func anyAbove(nodes []*node, slot int, stamp Seq) bool {
+	for _, n := range nodes {
+		if n.entries[slot].stamp > stamp {
+			return true
+		}
+	}
+	return false
 }
 
 func (w *walker) stop(at Block, err error) bool {

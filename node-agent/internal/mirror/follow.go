@@ -111,7 +111,7 @@ func (r *receiver) serve(hangUp context.CancelFunc) error {
 			if err := r.take(m); err != nil {
 				return err
 			}
-			if m.final {
+			if m.held.Release(); m.final {
 				return r.channel.send(r.acknowledge())
 			}
 		default:

@@ -23,7 +23,7 @@ var (
 	someMessages = map[string]message{
 		"hello":   &hello{someHistory, 60, someJunction},
 		"welcome": &welcome{*resume(catchup.Level(someHistory, 40), someHistory), []blocklog.Extent{{Block: 1, Count: 2}, {Block: 9, Count: 3}}, 40, true},
-		"part":    &part{60, 1 << 20, blocklog.Blocks, true, replica.AppendThin(nil, 8, append(make([]byte, blockSize), bytes.Repeat([]byte("godwit.."), 512)...))},
+		"part":    &part{60, 1 << 20, blocklog.Blocks, true, replica.AppendThin(nil, 8, append(make([]byte, blockSize), bytes.Repeat([]byte("godwit.."), 512)...)), nil},
 		"pulse":   &pulse{time.Second, true, 4096, []byte("in use")},
 		"ack":     &ack{60, 8192, true, false},
 		"refusal": &refusal{[]byte("Diverged"), []byte("both sites take writes")},

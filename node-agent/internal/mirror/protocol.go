@@ -66,6 +66,8 @@ type part struct {
 	next    blocklog.Block
 	final   bool
 	records []blocklog.Record
+	// held has the records' data, if that is pooled.
+	held *buffer.Buffer
 }
 
 // pulse tells the follower how far behind it is, and what holds up a switch.
@@ -271,15 +273,22 @@ func (c *channel) receive() (message, error) {
 	if length > maxFrameBytes {
 		return nil, fmt.Errorf("%w: frame of %d bytes", codec.ErrMalformed, length)
 	}
-	frame := make([]byte, length)
-	if _, err := io.ReadFull(c, frame); err != nil {
+	frame := buffer.Get(int(length))
+	defer frame.Release()
+	if _, err := io.ReadFull(c, frame.B); err != nil {
 		return nil, err
 	}
-	plain, err := decompressor().DecodeAll(frame, nil)
+	var claimed zstd.Header
+	_ = claimed.Decode(frame.B) // only a hint: DecodeAll finds any fault again
+	held := buffer.Get(int(min(claimed.FrameContentSize, maxFrameBytes)) + 64)
+	plain, err := decompressor().DecodeAll(frame.B, held.B[:0])
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", codec.ErrMalformed, err)
 	}
 	m, err := decode(plain)
+	if p, ok := m.(*part); ok {
+		p.held = held
+	}
 	if refused, ok := m.(*refusal); ok && err == nil {
 		return nil, refused.err()
 	}

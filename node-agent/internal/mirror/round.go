@@ -9,6 +9,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/diskimage"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
@@ -20,8 +21,9 @@ const (
 	// partBytes and partRecords are where a part stops taking more.
 	partBytes   = 2 << 20
 	partRecords = 8192
-	// syncPatience spares a guest that flushes often the cost of one more sync.
-	syncPatience = 40 * time.Millisecond
+	// syncPatience is the most time between two syncs of new writes. A guest that
+	// flushes more often pays for no sync but its own.
+	syncPatience = roundEvery
 	// poolRecheck is how often a round looks whether its pin is in the way.
 	poolRecheck = 100 * time.Millisecond
 )
@@ -37,6 +39,34 @@ type round struct {
 	// pinned ends when the pin is dropped.
 	pinned context.Context
 	unpin  context.CancelCauseFunc
+}
+
+// glance returns a whole round as one part, or nil if it takes a pin. That spares the
+// guest of a mirror that keeps up a new layer of the map ten times a second.
+func (e *end) glance(excerpt *blocklog.Excerpt, pass *catchup.Plan) (*part, error) {
+	span := pass.Range()
+	if span.From > 0 || span.To < blocklog.Blocks {
+		return nil, nil
+	}
+	p := &part{next: blocklog.Blocks}
+	_, err := e.reign.Run(e.reign.Context, rep.Errand{Durable: true, Patience: syncPatience}, func(store *replica.Store) (rep.Change, error) {
+		if !excerpt.Take(store.Log().Head(), rep.VolumeBlocks, span.Since, partBytes) {
+			return rep.Change{}, replica.ErrRefused
+		}
+		p.head, p.size = store.State().Head.Seq, store.State().Size
+		return rep.Change{}, nil
+	})
+	if errors.Is(err, replica.ErrRefused) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var ok bool
+	p.held = buffer.Get(excerpt.DataBytes())
+	if p.records, ok = excerpt.Read(p.held.B); !ok {
+		return nil, nil
+	}
+	return p, nil
 }
 
 // cut pins the head, and returns once the whole set has synced it, so that no

@@ -13,6 +13,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -33,6 +34,7 @@ type sender struct {
 	asked    atomic.Bool
 	obstacle atomic.Pointer[string]
 	prompt   chan struct{}
+	excerpt  blocklog.Excerpt
 }
 
 // send runs one session, until it fails or ctx ends.
@@ -146,33 +148,49 @@ func (s *sender) rounds(history rep.History, w *welcome) error {
 		if err != nil {
 			return err
 		}
-		r, err := s.cut(pass, own)
+		sent, err := s.sendRound(pass, own, final)
 		if err != nil {
 			return err
 		}
-		if err = s.sendRound(r, final); err != nil {
-			return err
-		}
-		pass = resume(&r.pass, history)
-		if err := s.rest(began, r.At.Seq, final); err != nil {
+		pass = resume(catchup.Level(history, sent), history)
+		if err := s.rest(began, sent, final); err != nil {
 			return err
 		}
 	}
 }
 
-func (s *sender) sendRound(r *round, final bool) error {
+// sendRound sends one pass, and returns the state that it leads to.
+func (s *sender) sendRound(pass *catchup.Plan, own []blocklog.Extent, final bool) (rep.Seq, error) {
+	if len(own) == 0 {
+		if p, err := s.glance(&s.excerpt, pass); err != nil {
+			return 0, err
+		} else if p != nil {
+			return p.head, s.sendPart(p, final)
+		}
+	}
+	r, err := s.cut(pass, own)
+	if err != nil {
+		return 0, err
+	}
 	defer r.close()
 	for !r.pass.Done() {
 		p, err := r.next(s.ctx)
+		if err == nil {
+			err = s.sendPart(p, final)
+		}
 		if err != nil {
-			return err
+			return 0, err
 		}
-		p.final = final && p.next == blocklog.Blocks
-		if s.channel.send(p) != nil {
-			// The follower may have said why, and hear is about to find out.
-			<-s.ctx.Done()
-			return context.Cause(s.ctx)
-		}
+	}
+	return r.At.Seq, nil
+}
+
+func (s *sender) sendPart(p *part, final bool) error {
+	defer p.held.Release()
+	if p.final = final && p.next == blocklog.Blocks; s.channel.send(p) != nil {
+		// The follower may have said why, and hear is about to find out.
+		<-s.ctx.Done()
+		return context.Cause(s.ctx)
 	}
 	return nil
 }

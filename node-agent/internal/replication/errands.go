@@ -28,7 +28,7 @@ type Errand struct {
 	Overdraw bool
 	// Durable makes it end only once the whole set has synced its outcome.
 	Durable bool
-	// Patience is how long it first waits for a client's flush to do that.
+	// Patience is how long after the last sync it waits for a client's flush to do that.
 	Patience Time
 	// Hold keeps the clients' changes waiting after a pin, for at most holdLimit,
 	// until an errand names that pin as Release.
@@ -43,7 +43,6 @@ type Errand struct {
 	Holders []Node
 
 	cut     *cut
-	syncAt  Time
 	takenAt Time
 }
 
@@ -172,7 +171,7 @@ func (p *primary) edited(j *Edit) {
 		p.cuts = append(p.cuts, c)
 	}
 	if e.At, e.takenAt = p.state.Mark(), p.out.Now; e.Durable {
-		e.syncAt, p.settling = p.out.Now+e.Patience, append(p.settling, e)
+		p.settling = append(p.settling, e)
 	} else {
 		e.end(nil)
 	}

@@ -20,6 +20,7 @@ type primary struct {
 	// held is what the whole set has handed to its kernel, and durable what it
 	// has synced. barrier is what it has been asked to sync.
 	held, durable, barrier Seq
+	barrierAt              Time
 	// parting is what the set is to sync before a hand-over, or zero.
 	parting Seq
 
@@ -145,14 +146,14 @@ func (p *primary) requestSync() {
 		needed = max(needed, p.unsynced[n-1].seq)
 	}
 	for _, e := range p.settling {
-		if e.At.Seq > p.barrier && p.out.Due(e.syncAt) {
+		if e.At.Seq > p.barrier && p.out.Due(p.barrierAt+e.Patience) {
 			needed = max(needed, e.At.Seq)
 		}
 	}
 	if needed <= p.barrier {
 		return
 	}
-	p.barrier = p.head()
+	p.barrier, p.barrierAt = p.head(), p.out.Now
 	p.sync()
 	for _, f := range p.followers {
 		if p.awaited(f) != 0 && f.streaming {
