@@ -44,11 +44,12 @@ func measureLatency(ctx context.Context, b *bench.Bench) ([]bench.Figure, error)
 // compareLatency gives the same load in turns to a mirrored volume and to its
 // unmirrored neighbour, and lets the mirror come to rest in between.
 func compareLatency(ctx context.Context, b *bench.Bench, p *pair, plain *bench.Subject, arrangement string, target bench.Target) ([]bench.Figure, error) {
-	spell := time.Duration(scaled(3, 1)) * time.Second
+	// The machine drifts by more than the target allows, so the spells are short and many.
+	spell, runs := time.Second, scaled(4, 1)*b.Runs
 	subjects := [2]*bench.Subject{plain, p.Subject}
 	// spells has the latencies of each spell, by subject.
 	var spells [2][][]float64
-	for run := range b.Runs {
+	for run := range runs {
 		for turn := range subjects {
 			// Neither is always first, in case the machine drifts.
 			which := (run + turn) % 2
@@ -56,7 +57,8 @@ func compareLatency(ctx context.Context, b *bench.Bench, p *pair, plain *bench.S
 			load := subjects[which].Model.Start(disk, queueDepth)
 			err := errors.Join(bench.Sleep(ctx, spell), load.Advance(ctx, 1))
 			_, loadErr := load.Stop()
-			if err := errors.Join(err, loadErr, p.level(ctx)); err != nil {
+			// A volume that rested for two spells would tidy its log, at the other's expense.
+			if err := errors.Join(err, loadErr, plain.Model.Write(plain.Disk, 0, 1), p.level(ctx)); err != nil {
 				return nil, err
 			}
 			spells[which] = append(spells[which], disk.Latencies())
@@ -64,7 +66,7 @@ func compareLatency(ctx context.Context, b *bench.Bench, p *pair, plain *bench.S
 	}
 	ratio := func(name string, statistic func([]float64) float64, target bench.Target) bench.Figure {
 		var without, with, ratios, rates []float64
-		for run := range b.Runs {
+		for run := range runs {
 			without, with = append(without, statistic(spells[0][run])), append(with, statistic(spells[1][run]))
 			ratios, rates = append(ratios, with[run]/without[run]), append(rates, float64(len(spells[1][run]))/spell.Seconds())
 		}

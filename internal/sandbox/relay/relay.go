@@ -3,7 +3,6 @@
 package relay
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -19,11 +18,12 @@ const (
 	// queueTime is the depth of the queue before the bottleneck. A full one makes senders wait.
 	queueTime = 20 * time.Millisecond
 	// Bytes cross in packets of about packetTime, which bounds the wake-ups.
-	packetTime                     = 2 * time.Millisecond
+	packetTime                     = 8 * time.Millisecond
 	minPacketBytes, maxPacketBytes = 1500, 256 << 10
 	// windowBytes and windowPackets bound what one connection has in flight one way.
 	windowBytes   = 32 << 20
 	windowPackets = 4096
+	sparePackets  = 64
 	// socketBytes keeps the kernel from adding megabytes to the queue.
 	socketBytes = 128 << 10
 	cutPoll     = 10 * time.Millisecond
@@ -160,7 +160,9 @@ func (d *direction) wait(ctx context.Context, until time.Time) {
 
 func (d *direction) carry(ctx context.Context, to, from *net.TCPConn) {
 	flight, window := make(chan packet, windowPackets), semaphore.NewWeighted(windowBytes)
-	go d.take(ctx, from, flight, window)
+	// Garbage would take time from the benchmarks beside the relay.
+	spare := make(chan []byte, sparePackets)
+	go d.take(ctx, from, flight, spare, window)
 	var failed bool
 	for p := range flight {
 		d.wait(ctx, p.due)
@@ -178,10 +180,14 @@ func (d *direction) carry(ctx context.Context, to, from *net.TCPConn) {
 			}
 		}
 		window.Release(int64(len(p.data)))
+		select {
+		case spare <- p.data:
+		default:
+		}
 	}
 }
 
-func (d *direction) take(ctx context.Context, from net.Conn, flight chan<- packet, window *semaphore.Weighted) {
+func (d *direction) take(ctx context.Context, from net.Conn, flight chan<- packet, spare <-chan []byte, window *semaphore.Weighted) {
 	defer close(flight)
 	buffer := make([]byte, maxPacketBytes)
 	for {
@@ -196,7 +202,12 @@ func (d *direction) take(ctx context.Context, from net.Conn, flight chan<- packe
 		d.wait(ctx, time.Time{})
 		shape := d.panel.shape()
 		passed := d.enqueue(n, shape)
-		flight <- packet{bytes.Clone(buffer[:n]), err, passed.Add(shape.RoundTrip / 2)}
+		var room []byte
+		select {
+		case room = <-spare:
+		default:
+		}
+		flight <- packet{append(room[:0], buffer[:n]...), err, passed.Add(shape.RoundTrip / 2)}
 		if err != nil {
 			return
 		}
