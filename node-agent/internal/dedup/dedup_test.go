@@ -1,0 +1,370 @@
+package dedup
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/fingerprint"
+)
+
+const mib = 1 << 20
+
+type memory []byte
+
+func (m memory) Size() int64 { return int64(len(m)) }
+
+func (m memory) Read(_ context.Context, offset int64, p []byte) error {
+	if offset%blockSize != 0 || len(p)%blockSize != 0 {
+		return errors.New("unaligned read")
+	}
+	clear(p[copy(p, m[min(offset, m.Size()):]):])
+	return nil
+}
+
+func (m memory) NextData(_ context.Context, offset int64) (int64, error) {
+	for offset < m.Size() && fingerprint.IsZero(m[offset:min(offset+blockSize, m.Size())]) {
+		offset += blockSize
+	}
+	return offset, nil
+}
+
+func noise(seed byte, n int) memory {
+	m := make(memory, n)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(m)
+	return m
+}
+
+// partitioned puts content in an MBR's only partition.
+func partitioned(sector int, content memory) memory {
+	m := append(make(memory, sector*512), content...)
+	m[446+4], m[510], m[511] = 0x83, 0x55, 0xaa
+	binary.LittleEndian.PutUint32(m[446+8:], uint32(sector))
+	return m
+}
+
+// shelf is a library of one image, as that was when it was indexed.
+type shelf struct {
+	image  memory
+	places map[fingerprint.Print]Place
+	dir    string
+}
+
+func newShelf(t *testing.T, image memory) *shelf {
+	s := &shelf{image: slices.Clone(image), places: map[fingerprint.Print]Place{}, dir: t.TempDir()}
+	grid := fingerprint.GridOf(t.Context(), image)
+	for at := int64(0); grid.End(at) <= image.Size(); at = grid.End(at) {
+		if grid.End(at) == at+unitSize {
+			s.places[fingerprint.Of(image[at:][:unitSize])] = Place{1, at}
+		}
+	}
+	return s
+}
+
+func (s *shelf) TempDir() string { return s.dir }
+
+func (s *shelf) Find(_ context.Context, prints []fingerprint.Print) (places []Place) {
+	for _, p := range prints {
+		places = append(places, s.places[p])
+	}
+	return places
+}
+
+func (s *shelf) Read(_ context.Context, places []Place, units []byte) {
+	for i, p := range places {
+		copy(units[i*unitSize:][:unitSize], s.image[p.Offset:])
+	}
+}
+
+// volume checks what Batch promises.
+type volume struct {
+	t    *testing.T
+	size int64
+
+	mu      sync.Mutex
+	content memory
+	total   Batch
+}
+
+func newVolume(t *testing.T, size int64) *volume {
+	return &volume{t: t, size: size, content: make(memory, (size+blockSize-1)/blockSize*blockSize)}
+}
+
+func (v *volume) Read(first blocklog.Block, p []byte, _ ...blocklog.Fetched) (blocklog.Seq, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return 0, v.content.Read(context.Background(), int64(first)*blockSize, p)
+}
+
+func (v *volume) store(b Batch) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	at := v.total.Next
+	for _, r := range b.Records {
+		if r.Block < at || r.Block+r.Count > b.Next || len(r.Data) != int(r.Count)*blockSize {
+			v.t.Errorf("record of %d blocks at %d, with %d bytes, in a batch from %d to %d", r.Count, r.Block, len(r.Data), at, b.Next)
+		}
+		for i, sum := range r.Sums {
+			if sum != blocklog.Checksum(r.Block+blocklog.Block(i), r.Data[i*blockSize:][:blockSize]) {
+				v.t.Errorf("wrong checksum of block %d", int(r.Block)+i)
+			}
+		}
+		copy(v.content[r.Block*blockSize:], r.Data)
+		at = r.Block + r.Count
+	}
+	v.total = Batch{Next: b.Next, Zero: v.total.Zero + b.Zero, Deduplicated: v.total.Deduplicated + b.Deduplicated, Sent: v.total.Sent + b.Sent}
+	if b.Zero < 0 || v.total.Zero+v.total.Deduplicated+v.total.Sent != min(int64(b.Next)*blockSize, v.size) {
+		v.t.Errorf("the counts %+v do not add up", v.total)
+	}
+	return nil
+}
+
+var errCut = errors.New("the link is cut")
+
+// metered counts both ways, and fails after it has written a number of bytes, unless that is 0.
+type metered struct {
+	net.Conn
+	limit, written int64
+	carried        atomic.Int64
+}
+
+func (m *metered) Read(p []byte) (int, error) {
+	n, err := m.Conn.Read(p)
+	m.carried.Add(int64(n))
+	return n, err
+}
+
+func (m *metered) Write(p []byte) (int, error) {
+	if m.written += int64(len(p)); m.limit > 0 && m.written > m.limit {
+		return 0, errCut
+	}
+	m.carried.Add(int64(len(p)))
+	return m.Conn.Write(p)
+}
+
+func exchange(t *testing.T, image memory, from blocklog.Block, limit int64, far func(io.ReadWriter) error) (wire int64, err error) {
+	a, b := net.Pipe()
+	near, sent := &metered{Conn: a, limit: limit}, make(chan error, 1)
+	go func() {
+		defer a.Close()
+		sent <- Send(t.Context(), near, image, from, nil)
+	}()
+	err = far(b)
+	b.Close()
+	err = errors.Join(err, <-sent)
+	return near.carried.Load(), err
+}
+
+func (v *volume) receive(image memory, library Library, limit int64) (wire int64, err error) {
+	target := Target{Size: v.size, From: v.total.Next, Stored: v, Store: v.store, Library: library}
+	return exchange(v.t, image, target.From, limit, func(stream io.ReadWriter) error { return Receive(v.t.Context(), stream, target) })
+}
+
+func (v *volume) require(image memory) {
+	v.t.Helper()
+	if !bytes.Equal(v.content[:v.size], image) || !bytes.Equal(v.content[v.size:], make([]byte, len(v.content)-len(image))) {
+		v.t.Fatal("the copy differs from the image")
+	}
+}
+
+func mustCopy(t *testing.T, image memory, library Library) (total Batch, wire int64) {
+	t.Helper()
+	v := newVolume(t, image.Size())
+	wire, err := v.receive(image, library, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	v.require(image)
+	return v.total, wire
+}
+
+func TestOnlyWhatIsMissingIsSentAndOnlyOnce(t *testing.T) {
+	known, fresh := noise(1, 3*mib), noise(2, 3*mib)
+	image := slices.Concat(fresh, make(memory, 5*mib), known, fresh, fresh[:blockSize], fresh[:blockSize])
+	library := newShelf(t, known)
+	total, wire := mustCopy(t, image, library)
+	if total.Sent != 3*mib || total.Zero != 5*mib || wire > 3*mib*102/100 {
+		t.Errorf("%+v in %d bytes; want 3 MiB sent and 5 MiB of zeros", total, wire)
+	}
+
+	var counts Counts
+	dryWire, err := exchange(t, image, 0, 0, func(stream io.ReadWriter) (err error) {
+		counts, err = Estimate(t.Context(), stream, image.Size(), library, nil)
+		return err
+	})
+	if want := (Counts{image.Size(), total.Zero, total.Deduplicated, total.Sent, counts.Wire}); err != nil || counts != want {
+		t.Errorf("the dry run gave %+v, %v; want %+v", counts, err, want)
+	}
+	if miss := counts.Wire - wire; miss < -100 || miss > 100 || dryWire > 64<<10 {
+		t.Errorf("the dry run carried %d bytes and expected %d; the copy took %d", dryWire, counts.Wire, wire)
+	}
+}
+
+func TestAnImageThatIsThereCostsItsFingerprints(t *testing.T) {
+	image := noise(1, 20*mib)
+	if _, wire := mustCopy(t, image, newShelf(t, image)); wire > image.Size()*4/1000 {
+		t.Errorf("%d bytes for an image of %d", wire, image.Size())
+	}
+}
+
+func TestPartitionsDeduplicateWhereverTheyStart(t *testing.T) {
+	content := noise(1, 5*mib)
+	for _, sectors := range [][2]int{{63, 2048}, {2048, 63}, {63, 63}, {63, 34}} {
+		total, _ := mustCopy(t, partitioned(sectors[0], content), newShelf(t, partitioned(sectors[1], content)))
+		if total.Sent > unitSize {
+			t.Errorf("sector %d against sector %d: %d bytes sent", sectors[0], sectors[1], total.Sent)
+		}
+	}
+}
+
+func TestAStaleLibraryCostsOnlyBytes(t *testing.T) {
+	image := noise(1, 40*mib)
+	library := newShelf(t, image)
+	var stale int64
+	for at := 0; at < len(image); at += 37 * blockSize {
+		library.image[at+at/blockSize%blockSize] ^= 1
+		stale += blockSize
+	}
+	if total, _ := mustCopy(t, image, library); total.Sent != stale {
+		t.Errorf("%d bytes sent, and %d were stale", total.Sent, stale)
+	}
+}
+
+// The refills must overtake data that fills the window, which the receiver cannot store without them.
+func TestRefillsPassAFullWindow(t *testing.T) {
+	image := noise(1, windowBytes+8*mib)
+	library := newShelf(t, image[:mib])
+	late := &lateShelf{shelf: library, open: make(chan struct{})}
+	v := newVolume(t, image.Size())
+	_, err := exchange(t, image, 0, 0, func(stream io.ReadWriter) error {
+		watched := &afterBytes{ReadWriter: stream, left: windowBytes - 3*mib, then: sync.OnceFunc(func() { close(late.open) })}
+		return Receive(t.Context(), watched, Target{Size: v.size, Stored: v, Store: v.store, Library: late})
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	v.require(image)
+}
+
+type lateShelf struct {
+	*shelf
+	open chan struct{}
+}
+
+func (s *lateShelf) Read(context.Context, []Place, []byte) { <-s.open }
+
+type afterBytes struct {
+	io.ReadWriter
+	left int
+	then func()
+}
+
+func (a *afterBytes) Read(p []byte) (int, error) {
+	n, err := a.ReadWriter.Read(p)
+	if a.left -= n; a.left <= 0 {
+		a.then()
+	}
+	return n, err
+}
+
+func TestAResumedCopySendsNothingTwice(t *testing.T) {
+	half := noise(1, 9*mib)
+	image := partitioned(63, slices.Concat(half, half))
+	v := newVolume(t, image.Size())
+	first, err := v.receive(image, nil, 5*mib)
+	if !errors.Is(err, errCut) {
+		t.Fatalf("the first attempt: %v", err)
+	}
+	second, err := v.receive(image, nil, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if v.require(image); first < 2*mib || first+second > 9*mib*103/100 {
+		t.Errorf("%d and then %d bytes for 9 MiB", first, second)
+	}
+	if _, err := v.receive(image, nil, 0); err != nil {
+		t.Errorf("resuming at the end: %v", err)
+	}
+}
+
+func TestRandomImagesThroughCuts(t *testing.T) {
+	pool := noise(1, 3*mib)
+	for seed := range uint64(12) {
+		rng := rand.New(rand.NewPCG(seed, 0))
+		var content memory
+		for range rng.IntN(40) {
+			n := (1 + rng.IntN(128)) * blockSize
+			switch rng.IntN(4) {
+			case 0:
+				content = append(content, make(memory, n)...)
+			case 1:
+				content = append(append(content, make(memory, n-512)...), pool[:512]...)
+			default:
+				content = append(content, pool[rng.IntN(640)*blockSize:][:n]...)
+			}
+		}
+		image := partitioned(1+rng.IntN(70), append(content, pool[:rng.IntN(8)*512]...))
+		library := newShelf(t, pool[:mib])
+		clear(library.image[:rng.IntN(mib)])
+		v := newVolume(t, image.Size())
+		for limit := int64(1 + rng.IntN(mib)); ; limit *= 2 {
+			if _, err := v.receive(image, library, limit); err == nil {
+				break
+			} else if !errors.Is(err, errCut) {
+				t.Fatalf("seed %d: %v", seed, err)
+			}
+		}
+		v.require(image)
+	}
+}
+
+// shifting changes after it was hashed, as no image may.
+type shifting struct {
+	memory
+	reads atomic.Int64
+}
+
+func (s *shifting) Read(ctx context.Context, offset int64, p []byte) error {
+	err := s.memory.Read(ctx, offset, p)
+	p[0] = byte(s.reads.Add(1))
+	return err
+}
+
+func TestDataThatIsNotWhatWasOfferedIsNotStored(t *testing.T) {
+	a, b := net.Pipe()
+	defer a.Close()
+	go func() { _ = Send(t.Context(), a, &shifting{memory: noise(1, mib)}, 0, nil) }()
+	v := newVolume(t, mib)
+	if err := Receive(t.Context(), b, Target{Size: mib, Stored: v, Store: v.store}); err == nil || v.total.Next != 0 {
+		t.Errorf("stored %d blocks, with the error %v", v.total.Next, err)
+	}
+}
+
+func TestUnitsAreRememberedBeyondMemory(t *testing.T) {
+	s := newSeen(newShelf(t, nil))
+	defer s.close()
+	s.limit = 500
+	var prints []fingerprint.Print
+	for piece := range slices.Chunk(noise(1, 2200*16), 16) {
+		s.meet(fingerprint.Unit{Offset: int64(len(prints)) << 30, Length: unitSize, Print: fingerprint.Print(piece)})
+		s.spill()
+		prints = append(prints, fingerprint.Print(piece))
+	}
+	if len(s.recent) != 200 {
+		t.Errorf("%d units in memory", len(s.recent))
+	}
+	for i, place := range s.find(prints) {
+		if place != (Place{earlier, int64(i) << 30}) {
+			t.Fatalf("unit %d is at %+v", i, place)
+		}
+	}
+}
