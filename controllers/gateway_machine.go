@@ -63,14 +63,15 @@ type farMachines struct {
 
 func (g *gateway) addMachines() {
 	f := &farMachines{gateway: g}
-	handleSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace },
-		func(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) (net.Conn, error) {
-			if err := f.receive(ctx, caller, offer); err != nil {
-				return nil, err
-			}
-			near, far := net.Pipe()
-			return near, far.Close()
-		})
+	handleSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace }, f.accept)
+}
+
+func (f *farMachines) accept(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) (net.Conn, error) {
+	if err := f.receive(ctx, caller, offer); err != nil {
+		return nil, err
+	}
+	near, far := net.Pipe()
+	return near, far.Close()
 }
 
 func (f *farMachines) receive(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) error {

@@ -90,7 +90,7 @@ func (c *cluster) awaitMachines(v *v1alpha1.ReplicatedVolume, names, preferred s
 func TestKubeVirt(t *testing.T) {
 	c := newCluster(t, "a", "b", "c")
 	crds := kubeVirtCRDs(t)
-	c.run()
+	stop := c.run()
 	v := c.serving("a", "b")
 	uninstall := c.install(crds)
 	in := func(t *testing.T) *cluster {
@@ -109,6 +109,9 @@ func TestKubeVirt(t *testing.T) {
 	c.install(crds)
 	c.instance("again", "a", claimDisk())
 	c.awaitMachines(v, "again", "a")
+
+	stop()
+	testHandOver(c)
 }
 
 func testSamples(c *cluster) {

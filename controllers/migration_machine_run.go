@@ -22,6 +22,7 @@ import (
 // is sure to start a VM, so any other is put back once there is an instance.
 
 // +kubebuilder:rbac:groups=kubevirt.io,resources=virtualmachines,verbs=patch
+// +kubebuilder:rbac:groups=storage.godwit.io,resources=wanmigrations,verbs=get
 
 const (
 	// stoppedForAnnotation holds the UID of the WANMigration that has halted a running VM.
