@@ -13,7 +13,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/transfer"
 )
 
-// transferFlags are those that export and import share.
+// transferFlags are those that export, import and migrate share.
 type transferFlags struct {
 	kubeconfig, namespace string
 	quiet                 bool

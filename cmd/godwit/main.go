@@ -38,7 +38,7 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(agentCommand(), controllerCommand(), exportCommand(), importCommand(), keeperCommand(), mirrorCommand(), promoteCommand(), waitCommand())
-	root.AddCommand(pairCommand(), unpairCommand())
+	root.AddCommand(migrateCommand(), pairCommand(), unpairCommand())
 	return root
 }
 

@@ -16,6 +16,12 @@ func TestBadCommandLinesNameTheMend(t *testing.T) {
 		"promote --node a":              "name one volume",
 		"promote db":                    "--node is required",
 
+		"migrate db":                                 "--site is required",
+		"migrate --site dr":                          "either volumes or --vm",
+		"migrate db --vm db --site dr":               "either volumes or --vm",
+		"migrate db --site dr --hand-over":           "name it with --vm",
+		"migrate db --site dr --bandwidth-limit 1MB": "such as 10Mi",
+
 		"agent --node a --data-dir d --nbd-socket s --listen l --kubelet-dir k": "must be absolute",
 	} {
 		cmd := rootCommand()

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vbauerster/mpb/v8"
@@ -50,6 +51,35 @@ func (p *progress) step(verb string) func(done, total int64) {
 		} else if done == total || time.Since(printed) >= lineEvery {
 			printed = time.Now()
 			fmt.Fprintf(p.out, "%s: %s\n", verb, portion(done, total))
+		}
+	}
+}
+
+// phases returns the function that reports on work whose name and total change as it goes.
+func (p *progress) phases() func(phase string, done, total int64, remark string) {
+	var (
+		bar          *mpb.Bar
+		name, figure atomic.Value
+		printed      time.Time
+	)
+	show := func(text *atomic.Value, config ...decor.WC) decor.Decorator {
+		return decor.Any(func(decor.Statistics) string { return fmt.Sprint(text.Load()) }, config...)
+	}
+	return func(phase string, done, total int64, remark string) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		figure.Store(portion(done, total) + remark)
+		if changed := name.Swap(phase) != phase; p.terminal != nil {
+			if bar == nil {
+				// A bar that is given its total at once ends on reaching it.
+				bar = p.terminal.AddBar(0, mpb.PrependDecorators(show(&name, decor.WC{W: 11, C: decor.DindentRight})), mpb.AppendDecorators(show(&figure)))
+				p.bars = append(p.bars, bar)
+			}
+			bar.SetTotal(total, false)
+			bar.SetCurrent(done)
+		} else if changed || time.Since(printed) >= lineEvery {
+			printed = time.Now()
+			fmt.Fprintf(p.out, "%s: %s\n", phase, figure.Load())
 		}
 	}
 }
