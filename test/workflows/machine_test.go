@@ -59,16 +59,25 @@ func (c *cluster) restoredMachine(name string) *unstructured.Unstructured {
 	return vm
 }
 
-func testWholeMachine(c *cluster) {
-	// The root disk is bound as the provisioner does it, under a name that is not its claim's.
-	root := sandbox.NewVolume("pvc-1", 2*mib, 3)
-	root.Annotations = map[string]string{v1alpha1.ProvisionedAnnotation: root.Name}
-	root = c.Create(root)
+// bind makes a claim, and a PersistentVolume of a driver for it.
+func (c *cluster) bind(claim, driver, handle string) {
+	c.t.Helper()
 	const size = "volumeMode: Block, accessModes: [ReadWriteOnce]"
-	for claim, source := range map[string]string{"root": v1alpha1.DriverName + ", volumeHandle: " + root.Status.VolumeID, "foreign": "example.com, volumeHandle: a"} {
-		c.create("{apiVersion: v1, kind: PersistentVolume, metadata: {name: %[1]s}, spec: {%s, capacity: {storage: 2Mi}, claimRef: {namespace: default, name: %[1]s}, csi: {driver: %[3]s}}}", claim, size, source)
-		c.create("{apiVersion: v1, kind: PersistentVolumeClaim, metadata: {name: %[1]s}, spec: {%s, resources: {requests: {storage: 2Mi}}, volumeName: %[1]s}}", claim, size)
-	}
+	c.create("{apiVersion: v1, kind: PersistentVolume, metadata: {name: %[1]s}, spec: {%s, capacity: {storage: 2Mi}, claimRef: {namespace: default, name: %[1]s}, csi: {driver: %[3]s, volumeHandle: %[4]s}}}", claim, size, driver, handle)
+	c.create("{apiVersion: v1, kind: PersistentVolumeClaim, metadata: {name: %[1]s}, spec: {%s, resources: {requests: {storage: 2Mi}}, volumeName: %[1]s}}", claim, size)
+}
+
+// provision binds a volume as the provisioner does it, under a name that is not its claim's.
+func (c *cluster) provision(name, claim string, replicas int32) {
+	c.t.Helper()
+	v := sandbox.NewVolume(name, 2*mib, replicas)
+	v.Annotations = map[string]string{v1alpha1.ProvisionedAnnotation: name}
+	c.bind(claim, v1alpha1.DriverName, c.Create(v).Status.VolumeID)
+}
+
+func testWholeMachine(c *cluster) {
+	c.provision("pvc-1", "root", 3)
+	c.bind("foreign", "example.com", "a")
 	c.volumes("plugged", "persistent-state-for-db")
 	c.machine("db", "root", "foreign")
 	c.instance("db", withAgent, "root", "foreign", "plugged")

@@ -42,6 +42,7 @@ type Image struct {
 	kernel    string
 	initramfs string
 	network   bool
+	extra     []string
 }
 
 // Build makes an image in dir. If the machine lacks a part of it, the error is a testenv.Lack.
@@ -66,6 +67,12 @@ func Build(dir string, config Config) (Image, error) {
 
 // Files returns the paths that an image consists of, for a caller that starts QEMU its own way.
 func (i Image) Files() (qemu, kernel, initramfs string) { return i.qemu, i.kernel, i.initramfs }
+
+// With returns an image whose QEMU gets more arguments, which override the usual ones.
+func (i Image) With(args ...string) Image {
+	i.extra = slices.Concat(i.extra, args)
+	return i
+}
 
 // Guest is a running VM. Its methods are for one goroutine.
 type Guest struct {
@@ -102,7 +109,7 @@ func (i Image) Boot(ctx context.Context, disks ...string) (_ *Guest, err error) 
 			cancel()
 		}
 	}()
-	cmd := exec.CommandContext(ctx, i.qemu, args...)
+	cmd := exec.CommandContext(ctx, i.qemu, append(args, i.extra...)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	input, err := cmd.StdinPipe()
 	if err != nil {

@@ -13,11 +13,6 @@ import (
 	"github.com/godwit-storage/godwit/test/internal/guest"
 )
 
-// guestMemory is 8 KiB more than 256 MiB. Before 9.0, QEMU's emulator misses
-// stores during a migration if the memory is a multiple of 64 pages, and the
-// guest then forgets writes that it has made to its disk.
-const guestMemory = "262152k"
-
 // QEMU is one process of a VM whose guest runs the writer. It runs on the host,
 // on the device that was published for its pod.
 type QEMU struct {
@@ -47,7 +42,7 @@ func (l *Lab) StartQEMU(image guest.Image, volume *Volume, node string, target b
 	program, kernel, initramfs := image.Files()
 	const cache = ",cache.direct=on,cache.no-flush=off,discard=unmap"
 	cmd := exec.Command(program,
-		"-accel", "tcg", "-m", guestMemory, "-nodefaults", "-no-reboot", "-display", "none",
+		"-accel", "tcg", "-m", guest.MigratingMemory, "-nodefaults", "-no-reboot", "-display", "none",
 		"-kernel", kernel, "-initrd", initramfs, "-append", "console=ttyS0 loglevel=5 panic=-1 no_timer_check",
 		"-serial", "stdio", "-qmp", "unix:"+dir+"/qmp,server=on,wait=off",
 		// These are the options that libvirt makes of virt-launcher's disk.
