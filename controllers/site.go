@@ -116,6 +116,7 @@ func (r *siteReconciler) publish(ctx context.Context, s *v1alpha1.RemoteSite, pu
 			return config, err
 		}
 		s.Status.LocalIdentity = string(key.Identity())
+		config.SharedVolumes = s.Spec.SharedVolumes
 		config.Address, config.Identity = s.Spec.Cluster.Address, site.Identity(s.Spec.Cluster.Identity)
 		var old site.Config
 		_ = json.Unmarshal(published, &old) // what cannot be read is replaced

@@ -134,6 +134,7 @@ func Run(ctx context.Context, o Options) error {
 	links, calls := call.Split(peers)
 	storing := start(ctx, func(ctx context.Context) error { return e.Run(ctx, links) })
 	answering := start(ctx, func(ctx context.Context) error { return serveCalls(ctx, o, calls, identity, duties, e) })
+	indexing := start(ctx, func(ctx context.Context) error { duties.index.Run(ctx, e.Pool(), cluster.Catalogs()); return nil })
 	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, e, o.Log) })
 	listening := make(chan struct{})
 	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, api, func() { close(listening) }) })
@@ -154,7 +155,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 	// Clients are disconnected first, so that they send their requests again rather
 	// than see them fail. The cluster goes last: handing over needs it.
-	err = errors.Join(checking.stop(), publishing.stop(), answering.stop())
+	err = errors.Join(checking.stop(), publishing.stop(), answering.stop(), indexing.stop())
 	serving.cancel()
 	select {
 	case <-serving.done:

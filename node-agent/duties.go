@@ -3,12 +3,14 @@ package nodeagent
 import (
 	"context"
 	"net/http"
+	"path/filepath"
 
 	"golang.org/x/time/rate"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/repository"
+	"github.com/godwit-storage/godwit/node-agent/internal/blockindex"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/checkpoint"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
@@ -25,12 +27,17 @@ type duties struct {
 	images     *pinned.Opener
 	restores   *restore.Service
 	mirrors    *mirror.Service
+	index      *blockindex.Service
 	uploadRate *rate.Limiter
 }
 
 func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 	d := &duties{images: &pinned.Opener{Peers: peers, Config: cluster.Repository}, uploadRate: rate.NewLimiter(rate.Inf, repository.ChunkSize)}
 	d.restores = &restore.Service{Images: d.images, Log: o.Log}
+	d.index = blockindex.New(blockindex.Options{
+		Node: o.Node, Dir: filepath.Join(o.DataDir, "index"), Peers: peers,
+		Repository: d.images.Repository, Stored: d.images.Stored, Indexed: cluster.Indexed, Log: o.Log,
+	})
 	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Log: o.Log}
 	if o.UploadBytesPerSecond > 0 {
 		d.uploadRate.SetLimit(rate.Limit(o.UploadBytesPerSecond))
@@ -41,6 +48,7 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 // Lead implements engine.Duties.
 func (d *duties) Lead(r *engine.Reign) {
 	go d.restores.Lead(r)
+	go d.index.Lead(r)
 	d.mirrors.Lead(r)
 }
 
@@ -52,6 +60,7 @@ func (d *duties) Fetch(r *engine.Reign, traits replication.Traits, first blocklo
 func (d *duties) handle(mux *http.ServeMux, e *engine.Engine) {
 	(&checkpoint.Service{Engine: e, Images: d.images, BusyRate: d.uploadRate}).Handle(mux)
 	d.mirrors.Handle(mux, e)
+	d.index.Handle(mux)
 	agentapi.Describe.Handle(mux, func(ctx context.Context, v agentapi.Volume) (agentapi.Description, error) {
 		description, err := d.describe(ctx, e, engine.VolumeID(v.ID))
 		if err != nil {

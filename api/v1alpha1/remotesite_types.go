@@ -27,6 +27,15 @@ type RemoteSiteSpec struct {
 	// +kubebuilder:validation:items:XValidation:rule="self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",message="name each namespace in full, such as default; there are no wildcards"
 	// +optional
 	Namespaces []string `json:"namespaces,omitempty"`
+	// SharedVolumes names volumes here, as NAMESPACE/NAME, whose blocks a migration
+	// from the site into any namespace may use. Whoever may migrate can then learn
+	// whether they hold a block, so list only what is no secret, such as base images.
+	// +listType=set
+	// +kubebuilder:validation:MaxItems=256
+	// +kubebuilder:validation:items:MaxLength=317
+	// +kubebuilder:validation:items:XValidation:rule="self.matches('^[a-z0-9][-a-z0-9]*/[a-z0-9][-.a-z0-9]*$')",message="name each shared volume as NAMESPACE/NAME, such as images/debian; there are no wildcards"
+	// +optional
+	SharedVolumes []string `json:"sharedVolumes,omitempty"`
 	// Quota bounds the summed sizes of the volumes that the site may create here.
 	// Without it there is no bound.
 	// +kubebuilder:validation:XIntOrString

@@ -245,11 +245,22 @@ type ReplicatedVolumeStatus struct {
 	// Arrival is Receiving, Borrowing or Arrived, on a volume that a migration made.
 	// +optional
 	Arrival Arrival `json:"arrival,omitempty"`
+	// Index is set once migrations to this cluster can use the volume's blocks.
+	// +optional
+	Index *IndexStatus `json:"index,omitempty"`
 	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// IndexStatus says how far a volume is in the block index.
+type IndexStatus struct {
+	// Node keeps the index. It is of use while that is the primary.
+	Node string `json:"node"`
+	// UpToDateAt is an instant before which every write is indexed.
+	UpToDateAt metav1.MicroTime `json:"upToDateAt"`
 }
 
 // ReplicatedVolume is a thin block volume with synchronous copies on several nodes.

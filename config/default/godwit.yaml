@@ -83,6 +83,13 @@ rules:
   - get
   - list
   - watch
+- apiGroups:
+  - storage.godwit.io
+  resources:
+  - volumecheckpoints
+  verbs:
+  - list
+  - watch
 
 ---
 # Source: godwit/templates/rbac.yaml

@@ -49,6 +49,13 @@ rules:
   - get
   - list
   - watch
+- apiGroups:
+  - storage.godwit.io
+  resources:
+  - volumecheckpoints
+  verbs:
+  - list
+  - watch
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

@@ -36,6 +36,8 @@ type Config struct {
 	// Name is the RemoteSite's.
 	Name       string   `json:"name"`
 	Namespaces []string `json:"namespaces,omitempty"`
+	// SharedVolumes are those, as NAMESPACE/NAME, whose blocks any migration from the site may use.
+	SharedVolumes []string `json:"sharedVolumes,omitempty"`
 	// NBD is set for a plain NBD target, and then nothing below is.
 	NBD *NBDTarget `json:"nbd,omitempty"`
 

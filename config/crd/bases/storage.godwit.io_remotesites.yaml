@@ -188,6 +188,21 @@ spec:
                     bound
                   rule: 'type(self) == int ? self >= 0 : self.matches(''^[0-9.]+([kMGTPE]i?|Ki|[eE][0-9]{1,2})?$'')
                     && isQuantity(self)'
+              sharedVolumes:
+                description: |-
+                  SharedVolumes names volumes here, as NAMESPACE/NAME, whose blocks a migration
+                  from the site into any namespace may use. Whoever may migrate can then learn
+                  whether they hold a block, so list only what is no secret, such as base images.
+                items:
+                  maxLength: 317
+                  type: string
+                  x-kubernetes-validations:
+                  - message: name each shared volume as NAMESPACE/NAME, such as images/debian;
+                      there are no wildcards
+                    rule: self.matches('^[a-z0-9][-a-z0-9]*/[a-z0-9][-.a-z0-9]*$')
+                maxItems: 256
+                type: array
+                x-kubernetes-list-type: set
             type: object
             x-kubernetes-validations:
             - message: set exactly one of cluster and nbd; godwit pair sets cluster

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"sync"
 
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -16,6 +17,7 @@ func (c *Cluster) followEndpoints(ctx context.Context) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.endpoints = endpoints
+		c.catalog.touch()
 	}
 	f := follower[*corev1.Secret]{
 		api:     c.api,
@@ -23,6 +25,7 @@ func (c *Cluster) followEndpoints(ctx context.Context) {
 		only:    []client.ListOption{client.InNamespace(c.Namespace), client.MatchingFields{"metadata.name": kubeapi.EndpointsSecret}},
 		put:     func(secret *corev1.Secret) { set(secret.Data) },
 		drop:    func(*corev1.Secret) { set(nil) },
+		listed:  sync.OnceFunc(func() { close(c.catalog.endpointsKnown) }),
 	}
 	f.run(ctx, c.warner(ctx, "watch the endpoints"))
 }

@@ -90,6 +90,7 @@ type Cluster struct {
 	self      *v1alpha1.StorageNode
 	addresses map[string]string
 	endpoints map[string][]byte
+	catalog   catalog
 }
 
 // New returns a Cluster. It does not contact the API server.
@@ -122,6 +123,7 @@ func newCluster(api client.WithWatch, o Options) *Cluster {
 		volumes:        map[engine.VolumeID]*v1alpha1.ReplicatedVolume{},
 		ids:            map[types.UID]engine.VolumeID{},
 		reports:        map[engine.VolumeID]engine.Report{},
+		catalog:        newCatalog(),
 	}
 }
 
@@ -136,6 +138,7 @@ func (c *Cluster) Run(ctx context.Context, e Engine) {
 	loops.Go(func() { c.followEndpoints(ctx) })
 	loops.Go(func() { c.publishNode(ctx) })
 	loops.Go(func() { c.reportQueue.run(ctx, 4, c.storeReport, c.warner(ctx, "report a copy")) })
+	loops.Go(func() { c.catalog.reports.run(ctx, 1, c.storeIndexed, c.warner(ctx, "report an index")) })
 	select {
 	case <-ctx.Done():
 		c.tombstoneQueue.ShutDown()
@@ -146,6 +149,7 @@ func (c *Cluster) Run(ctx context.Context, e Engine) {
 	// a ready node would have turned clients away.
 	loops.Go(func() { c.renewLease(ctx) })
 	loops.Go(func() { c.followTombstones(ctx) })
+	loops.Go(func() { c.publishCatalog(ctx) })
 	loops.Go(func() { c.tombstoneQueue.run(ctx, 2, c.obey, c.warner(ctx, "free a copy")) })
 }
 

@@ -65,12 +65,14 @@ func (c *Cluster) dropVolume(v *v1alpha1.ReplicatedVolume) {
 	defer c.mu.Unlock()
 	delete(c.ids, v.UID)
 	delete(c.volumes, id)
+	c.catalog.touch()
 }
 
 func (c *Cluster) remember(id engine.VolumeID, v *v1alpha1.ReplicatedVolume) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.ids[v.UID], c.volumes[id] = id, v
+	c.catalog.touch()
 }
 
 func (c *Cluster) idOf(v *v1alpha1.ReplicatedVolume) (engine.VolumeID, bool) {

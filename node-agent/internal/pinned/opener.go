@@ -72,7 +72,12 @@ func (o *Opener) Source(where []byte) (diskimage.Image, error) {
 	if source.Repository == "" {
 		return &remote{source: source, peers: o.Peers}, nil
 	}
-	return &stored{opener: o, source: source}, nil
+	return o.Stored(source), nil
+}
+
+// Stored returns an image in a repository. It does no I/O.
+func (o *Opener) Stored(source agentapi.Source) diskimage.Image {
+	return &stored{opener: o, source: source}
 }
 
 // Permanent reports whether trying again cannot mend an image's error.

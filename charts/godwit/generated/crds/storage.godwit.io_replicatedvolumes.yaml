@@ -501,6 +501,23 @@ spec:
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
+              index:
+                description: Index is set once migrations to this cluster can use
+                  the volume's blocks.
+                properties:
+                  node:
+                    description: Node keeps the index. It is of use while that is
+                      the primary.
+                    type: string
+                  upToDateAt:
+                    description: UpToDateAt is an instant before which every write
+                      is indexed.
+                    format: date-time
+                    type: string
+                required:
+                - node
+                - upToDateAt
+                type: object
               lastPin:
                 description: LastPin is the highest pin ID given out. A pin up to
                   it that is not listed is dropped.
