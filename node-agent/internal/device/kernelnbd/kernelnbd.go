@@ -47,6 +47,16 @@ func LeavesPartitionsAlone() bool {
 	return err == nil && strings.TrimSpace(string(value)) == "0"
 }
 
+// CanHang reports whether the running kernel grows a device under the lock that a
+// new socket needs, as Linux does from 6.9 on. See device.Grow.
+func CanHang() bool {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // it cannot fail
+	var major, minor int
+	_, err := fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
+	return err != nil || major > 6 || major == 6 && minor >= 9
+}
+
 // Check implements frontend.FrontEnd. It makes the kernel load the module if it can.
 func (f FrontEnd) Check() error {
 	conn, _, err := dial()
@@ -55,6 +65,9 @@ func (f FrontEnd) Check() error {
 	}
 	if !LeavesPartitionsAlone() {
 		f.Log.Warn("the host will scan volumes for partitions; load the nbd module with max_part=0")
+	}
+	if CanHang() {
+		f.Log.Warn("on this kernel, killing the agent while an nbd device grows hangs the node; prefer the fuse front end")
 	}
 	return conn.Close()
 }
