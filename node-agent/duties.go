@@ -85,7 +85,7 @@ func (d *duties) describe(ctx context.Context, e *engine.Engine, id engine.Volum
 		return out, err
 	}
 	out.FilledBytes, out.Problem = d.restores.Progress(reign)
-	// The answer may let go of a source, so it must survive any failover.
-	_, err = reign.Run(ctx, replication.Errand{Durable: true}, nil)
+	// An answer that may let go of a source must survive any failover. Any other shows only that writes go on.
+	_, err = reign.Run(ctx, replication.Errand{Durable: out.Filled && out.Generation > 0}, nil)
 	return out, err
 }
