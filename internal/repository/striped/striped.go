@@ -246,7 +246,7 @@ func first(failures map[string]error) (err error) {
 
 // Delete implements store.Store. It removes what it can reach even if it fails.
 func (s *Store) Delete(ctx context.Context, keys ...string) error {
-	const keysPerRequest = 1000
+	const keysPerRequest = 200 // a node may sync a folder for each
 	var failed error
 	for batch := range slices.Chunk(keys, keysPerRequest) {
 		_, failures := gather(ctx, s, s.nodes(), s.tolerance(), func(ctx context.Context, node string) (struct{}, error) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"github.com/google/uuid"
 	"golang.org/x/sync/errgroup"
@@ -79,7 +80,7 @@ func (f *folder) put(items []shard.Item) ([]shard.Stored, error) {
 			return nil, err
 		}
 	}
-	return stored, f.syncDirs(dirs)
+	return stored, f.syncDirs(dirs, func() {})
 }
 
 func (f *folder) admit(bytes int64, urgent bool) error {
@@ -146,18 +147,22 @@ func (f *folder) name(d *draft) error {
 	return nil
 }
 
-func (f *folder) syncDirs(dirs map[string]bool) error {
-	var group errgroup.Group
-	group.SetLimit(syncsAtOnce)
+// syncDirs goes one by one: a journal commits them all with the first, and without
+// one, many at once hold up the guests' writes.
+func (f *folder) syncDirs(dirs map[string]bool, between func()) (err error) {
 	for dir := range dirs {
-		group.Go(func() error { return f.fs.SyncDir(dir) })
+		between()
+		err = errors.Join(err, f.fs.SyncDir(dir))
 	}
-	return group.Wait()
+	return err
 }
 
-func (f *folder) remove(keys []string) error {
-	dirs := map[string]bool{}
+// remove is in no hurry, and leaves most of a core to the guests.
+func (f *folder) remove(keys []string) (err error) {
+	dirs, rest := map[string]bool{}, restNowAndThen()
+	defer func() { err = errors.Join(err, f.syncDirs(dirs, rest)) }()
 	for _, key := range keys {
+		rest()
 		f.naming.Lock()
 		old := f.footprintOf(key)
 		err := f.fs.Remove(f.path(key))
@@ -165,10 +170,22 @@ func (f *folder) remove(keys []string) error {
 		if errors.Is(err, disk.ErrNotExist) {
 			continue
 		} else if err != nil {
-			return errors.Join(err, f.syncDirs(dirs))
+			return err
 		}
 		f.charge(-old)
 		dirs[filepath.Dir(f.path(key))] = true
 	}
-	return f.syncDirs(dirs)
+	return nil
+}
+
+// restNowAndThen returns a function to call between the steps of a job, which pauses after each spell of work.
+func restNowAndThen() func() {
+	const spell, pause = 300 * time.Microsecond, time.Millisecond
+	began := time.Now()
+	return func() {
+		if time.Since(began) > spell {
+			time.Sleep(pause)
+			began = time.Now()
+		}
+	}
 }
