@@ -67,6 +67,11 @@ bench-checkpoint: cluster bin/bench-checkpoint ## Measure checkpoints and restor
 bench-mirror: cluster bin/sandbox bin/bench-mirror ## Measure mirroring over a long link against its targets
 	@bin/bench-mirror
 
+.PHONY: bench-migrate
+bench-migrate: cluster bin/sandbox bin/bench-migrate bin/bench-index ## Measure migration against its targets, beside rsync and casync
+	@hack/debian-images.sh bin/debian
+	@bin/bench-migrate
+
 .PHONY: lint
 lint: bin/golangci-lint ## Run go vet and golangci-lint
 	$(GO) vet ./...
@@ -92,11 +97,14 @@ first-build:
 	status=$$?; wait; exit $$status
 
 # The go command knows best whether these are up to date.
-.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror
+.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-migrate
 bin/godwit:
 	@$(BUILD) $(STRIP) -o $@ ./cmd/godwit
-bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror:
+bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-migrate:
 	@$(BUILD) $(STRIP) -o $@ ./hack/$(@F)
+.PHONY: bin/bench-index
+bin/bench-index:
+	@$(GO) test -vet=off -c -o $@ ./node-agent/internal/blockindex
 
 ifdef KUBEBUILDER_ASSETS
 FROM_ASSETS := bin/etcd bin/kube-apiserver $(if $(wildcard $(KUBEBUILDER_ASSETS)/kubectl),bin/kubectl)

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
@@ -73,6 +74,14 @@ func Healthy(v *Volume) bool {
 	return meta.IsStatusConditionFalse(v.Status.Conditions, v1alpha1.ConditionDegraded) &&
 		len(v.Status.InSync) == int(v.Spec.Replicas) && len(v.Status.Replicas) == int(v.Spec.Replicas) &&
 		!slices.ContainsFunc(v.Status.Replicas, func(r v1alpha1.Replica) bool { return r.State != v1alpha1.ReplicaInSync })
+}
+
+// IndexedSince returns a test of whether migrations can use all that was written before an instant.
+func IndexedSince(written time.Time) func(*Volume) bool {
+	return func(v *Volume) bool {
+		index := v.Status.Index
+		return index != nil && index.Node == v.Status.Primary && index.UpToDateAt.After(written)
+	}
 }
 
 // InSync reports whether a node's copy is in the in-sync set.
