@@ -38,7 +38,7 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 		Node: o.Node, Dir: filepath.Join(o.DataDir, "index"), Peers: peers,
 		Repository: d.images.Repository, Stored: d.images.Stored, Indexed: cluster.Indexed, Log: o.Log,
 	})
-	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Log: o.Log}
+	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Library: d.index.Library, Log: o.Log}
 	if o.UploadBytesPerSecond > 0 {
 		d.uploadRate.SetLimit(rate.Limit(o.UploadBytesPerSecond))
 	}
@@ -49,11 +49,15 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 func (d *duties) Lead(r *engine.Reign) {
 	go d.restores.Lead(r)
 	go d.index.Lead(r)
+	go d.mirrors.Emigrate(r)
 	d.mirrors.Lead(r)
 }
 
 // Fetch implements engine.Duties.
 func (d *duties) Fetch(r *engine.Reign, traits replication.Traits, first blocklog.Block, data []byte) error {
+	if len(traits.Source) == 0 {
+		return d.mirrors.Borrow(r, first, data)
+	}
 	return d.restores.Fetch(r, traits, first, data)
 }
 

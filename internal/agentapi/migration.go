@@ -52,6 +52,8 @@ const (
 	Fence = "fence"
 	// Thaw voids every attempt before this one, and ends its fence.
 	Thaw = "thaw"
+	// Disown voids every attempt, unless the volume is fenced.
+	Disown = "disown"
 	// Grant says that the switch is committed.
 	Grant = "grant"
 )
@@ -108,6 +110,8 @@ type MigrationOffer struct {
 
 // MigrationStream passes an offer on to an agent. A dry run has no Volume.
 type MigrationStream struct {
+	// Site names the RemoteSite that calls.
+	Site      string `json:"site"`
 	Namespace string `json:"namespace"`
 	Volume    string `json:"volume,omitempty"`
 	Stream    string `json:"stream"`

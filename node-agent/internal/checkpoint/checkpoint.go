@@ -16,6 +16,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/mirror"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -72,6 +73,9 @@ func (s *Service) cut(ctx context.Context, in agentapi.CutRequest) (agentapi.Pin
 		case rep.Unfinished, rep.Moving:
 			return rep.Change{}, errors.Join(replica.ErrRefused, errNoState)
 		default:
+			if mirror.Borrowing(state.Traits) {
+				return rep.Change{}, errors.Join(replica.ErrRefused, errPostCopy)
+			}
 			// Clients are told of growth before the log is.
 			size = max(state.Size, assignment.Config.Size)
 			return store.Pin(blocklog.PinID(in.ID), size)
@@ -79,6 +83,8 @@ func (s *Service) cut(ctx context.Context, in agentapi.CutRequest) (agentapi.Pin
 	})
 	if errors.Is(err, errNoState) {
 		return agentapi.Pinned{}, call.Refuse(agentapi.NoState, "%v", errNoState)
+	} else if errors.Is(err, errPostCopy) {
+		return agentapi.Pinned{}, errPostCopy
 	} else if err != nil {
 		return agentapi.Pinned{}, explain(err)
 	}
@@ -86,6 +92,8 @@ func (s *Service) cut(ctx context.Context, in agentapi.CutRequest) (agentapi.Pin
 }
 
 var errNoState = errors.New("it is a far copy that has not finished catching up")
+
+var errPostCopy = call.Refuse(agentapi.PostCopy, "it has yet to fetch blocks from the site that it migrated from")
 
 func (s *Service) release(ctx context.Context, in agentapi.Pin) (holders []string, err error) {
 	reign, err := s.Engine.Reign(engine.VolumeID(in.Volume))

@@ -174,6 +174,9 @@ func (r *Reign) Inspect(look func(*host.Host)) error {
 	})
 }
 
+// Epoch returns the one that the reign is in.
+func (r *Reign) Epoch() replication.Epoch { return r.epoch }
+
 // Head returns the sequence number of the last change, and a channel that is closed by the next.
 func (r *Reign) Head() (replication.Seq, <-chan struct{}) {
 	r.mu.Lock()

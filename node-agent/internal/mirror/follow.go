@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -59,10 +59,7 @@ func (e *end) follow(conn net.Conn) {
 		e.overtaken.Store(true)
 		e.complain(err)
 	}
-	time.AfterFunc(farewell, cancel)
-	if r.channel.send(&refusal{[]byte(call.Reason(err)), []byte(err.Error())}) == nil {
-		_, _ = io.Copy(io.Discard, conn) // closing with data unread could lose the refusal
-	}
+	r.refuse(err, cancel)
 }
 
 func (r *receiver) serve(hangUp context.CancelFunc) error {
@@ -218,15 +215,23 @@ func (r *receiver) take(p *part) error {
 	return nil
 }
 
-// checkPart refuses a part that does not go on with the pass, or has a bad block.
+// checkPart is checkPlaces for a mirror, which has nowhere to fetch a block from.
 func checkPart(p *part, pass *catchup.Plan) error {
+	if slices.ContainsFunc(p.records, func(r blocklog.Record) bool { return r.Kind == blocklog.Unfetched }) {
+		return fmt.Errorf("%w: a block is unfetched", codec.ErrMalformed)
+	}
+	return checkPlaces(p, pass)
+}
+
+// checkPlaces refuses a part that does not go on with the pass, or has a bad block.
+func checkPlaces(p *part, pass *catchup.Plan) error {
 	if p.next <= pass.Next || p.head < max(pass.History[0].First, pass.Range().Since) || pass.Next > 0 && p.head != pass.Head || p.final && p.next != blocklog.Blocks {
 		return fmt.Errorf("%w: part up to block %d at %d is out of order", codec.ErrMalformed, p.next, p.head)
 	}
 	at, size := pass.Next, blocklog.Block((p.size+blockSize-1)/blockSize)
 	for _, record := range p.records {
 		end := record.Block + record.Count
-		if record.Block < at || end > min(p.next, rep.VolumeBlocks) || record.Kind == blocklog.Unfetched || record.Kind == blocklog.Data && end > size {
+		if record.Block < at || end > min(p.next, rep.VolumeBlocks) || record.Kind == blocklog.Data && end > size {
 			return fmt.Errorf("%w: record at block %d is out of place", codec.ErrMalformed, record.Block)
 		}
 		for i, sum := range record.Sums {

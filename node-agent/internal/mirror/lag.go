@@ -137,7 +137,7 @@ func (l *lag) measure() (age time.Duration, bytes int64, known bool) {
 	}
 	if !fresh {
 		began := time.Now()
-		counted = changedBytes(l.reign.Log.Head(), far)
+		counted = changedBetween(l.reign.Log.Head(), 0, rep.VolumeBlocks, far)
 		l.mu.Lock()
 		l.counted, l.countedAbove, l.countAgain = counted, far, time.Now().Add(10*time.Since(began))
 		l.mu.Unlock()
@@ -145,10 +145,10 @@ func (l *lag) measure() (age time.Duration, bytes int64, known bool) {
 	return age, max(counted-pending, 0), true
 }
 
-// changedBytes counts what it can: a log that fails ends the reign too.
-func changedBytes(view blocklog.View, since rep.Seq) (bytes int64) {
-	for at := blocklog.Block(0); at < rep.VolumeBlocks; {
-		changed, next, err := view.Changed(at, rep.VolumeBlocks, since, catchup.MaxExtents)
+// changedBetween counts what it can: a log that fails ends the reign too.
+func changedBetween(view blocklog.View, from, to blocklog.Block, since rep.Seq) (bytes int64) {
+	for at := from; at < to; {
+		changed, next, err := view.Changed(at, to, since, catchup.MaxExtents)
 		if err != nil {
 			break
 		}

@@ -7,6 +7,8 @@
 //
 // Both ends run on their volume's primary, and keep all that must outlive it in the
 // volume's traits. docs/mirroring.md gives the rules.
+//
+// A migration is such a mirror that then takes over. It starts in migration.go.
 package mirror
 
 import (
@@ -24,6 +26,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/dedup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
@@ -41,7 +44,9 @@ type Service struct {
 	Images *pinned.Opener
 	// Site decodes how to reach a site at present.
 	Site func(name string, config any) error
-	Log  *slog.Logger
+	// Library, if it is set, finds the blocks that a site's migrations into a namespace need not send.
+	Library func(site, namespace string) dedup.Library
+	Log     *slog.Logger
 
 	mu   sync.Mutex
 	ends map[*engine.Reign]*end
@@ -70,6 +75,7 @@ type end struct {
 	// fedAt is when anything last came from the source. A pulse can wait long behind a part.
 	fedAt     time.Time
 	wantsLead time.Time
+	moves     migrations
 }
 
 func (s *Service) end(reign *engine.Reign) *end {
@@ -100,6 +106,7 @@ func (s *Service) Handle(mux *http.ServeMux, volumes *engine.Engine) {
 		}
 		return s.end(reign), nil
 	}
+	s.handleMigrations(mux, find)
 	agentapi.Mirror.Handle(mux, func(_ context.Context, in agentapi.MirrorOrder) (agentapi.MirrorState, error) {
 		e, err := find(in.Volume)
 		if err == nil {

@@ -99,9 +99,16 @@ func (m *hello) walk(c *codec.Codec) {
 
 func (m *welcome) walk(c *codec.Codec) {
 	m.pass.WalkBases(c)
+	walkExtents(c, &m.own, maxOwnExtents)
+	codec.Uint(c, &m.base)
+	c.Bool(&m.astray)
+}
+
+// walkExtents walks an ascending list by its gaps.
+func walkExtents(c *codec.Codec, list *[]blocklog.Extent, limit int) {
 	var end blocklog.Block
-	for i := range codec.List(c, &m.own, maxOwnExtents) {
-		e := &m.own[i]
+	for i := range codec.List(c, list, limit) {
+		e := &(*list)[i]
 		gap := e.Block - end
 		codec.Uint(c, &gap)
 		codec.Uint(c, &e.Count)
@@ -110,8 +117,6 @@ func (m *welcome) walk(c *codec.Codec) {
 			e.Block = end - e.Count
 		}
 	}
-	codec.Uint(c, &m.base)
-	c.Bool(&m.astray)
 }
 
 func (m *part) walk(c *codec.Codec) {
@@ -159,8 +164,10 @@ func kindOf(m message) byte {
 		return 4
 	case *ack:
 		return 5
+	case *refusal:
+		return 6
 	}
-	return 6
+	return migrationKind(m)
 }
 
 func appendMessage(dst []byte, m message) []byte {
@@ -173,7 +180,7 @@ func decode(b []byte) (message, error) {
 	if len(b) > 0 && b[0] != version {
 		return nil, call.Refuse("UnknownVersion", "the other site mirrors in version %d and this one in %d: upgrade the older", b[0], version)
 	}
-	for _, m := range []message{new(hello), new(welcome), new(part), new(pulse), new(ack), new(refusal)} {
+	for _, m := range append(migrationMessages(), new(hello), new(welcome), new(part), new(pulse), new(ack), new(refusal)) {
 		if len(b) > 1 && kindOf(m) == b[1] {
 			c := codec.Decoder(b[2:])
 			m.walk(&c)
@@ -222,8 +229,13 @@ func limiter(bytesPerSecond int64) *rate.Limiter {
 func (c *channel) send(m message) error {
 	// Pooled, since the garbage of ten parts a second would cost the guest more than sending them.
 	room := 1 << 10
-	if p, ok := m.(*part); ok {
-		room += dataBytes(p.records)*65/64 + len(p.records)*32
+	switch m := m.(type) {
+	case *part:
+		room += dataBytes(m.records)*65/64 + len(m.records)*32
+	case *blocks:
+		room += dataBytes(m.records)*65/64 + len(m.records)*32
+	case *tunnel:
+		room += len(m.bytes)
 	}
 	plain, packed := buffer.Get(room), buffer.Get(room)
 	defer packed.Release()
@@ -286,8 +298,11 @@ func (c *channel) receive() (message, error) {
 		return nil, fmt.Errorf("%w: %w", codec.ErrMalformed, err)
 	}
 	m, err := decode(plain)
-	if p, ok := m.(*part); ok {
-		p.held = held
+	switch m := m.(type) {
+	case *part:
+		m.held = held
+	case *tunnel:
+		m.held = held
 	}
 	if refused, ok := m.(*refusal); ok && err == nil {
 		return nil, refused.err()

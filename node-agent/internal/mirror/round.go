@@ -72,8 +72,13 @@ func (e *end) glance(excerpt *blocklog.Excerpt, pass *catchup.Plan) (*part, erro
 // cut pins the head, and returns once the whole set has synced it, so that no
 // failover can take it back. The caller closes the round.
 func (e *end) cut(pass *catchup.Plan, own []blocklog.Extent) (*round, error) {
+	return e.cutWithin(syncPatience, pass, own)
+}
+
+// cutWithin is cut, and waits only that long for a guest's flush to do the syncing.
+func (e *end) cutWithin(patience time.Duration, pass *catchup.Plan, own []blocklog.Extent) (*round, error) {
 	r := &round{end: e, pass: *pass, own: own}
-	_, err := e.reign.Run(e.reign.Context, rep.Errand{Durable: true, Patience: syncPatience}, func(store *replica.Store) (_ rep.Change, err error) {
+	_, err := e.reign.Run(e.reign.Context, rep.Errand{Durable: true, Patience: patience}, func(store *replica.Store) (_ rep.Change, err error) {
 		r.Snapshot, err = store.Fleeting()
 		return rep.Change{}, err
 	})

@@ -1,0 +1,324 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/godwit-storage/godwit/internal/agentapi"
+	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/replica"
+	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
+)
+
+const (
+	// The background pass asks for about pullAhead of the link's time at once. More would
+	// fetch more of what the guest is about to overwrite, or has read meanwhile.
+	pullAhead     = time.Second
+	pullsInFlight = 8
+	leastPull     = 4
+	// A bad block is read this often, while its repair goes on, before it is given up.
+	repairTries = 5
+	repairPause = 200 * time.Millisecond
+)
+
+var errBadAtSource = call.Refuse(agentapi.BadBlock, "a block is damaged on every copy of the source, and must be overwritten")
+
+// lend answers a want. A block that cannot be repaired goes out failing its checksum.
+func (m *emigrant) lend(ctx context.Context, c *channel, w *want) error {
+	if err := m.requireFence(); err != nil {
+		return err
+	}
+	answer := &blocks{id: w.id}
+	_, err := m.read(ctx, w.extents, func(records []blocklog.Record) { answer.records = append(answer.records, records...) })
+	if err != nil {
+		return err
+	}
+	return c.send(answer)
+}
+
+// requireFence refuses to stand for the state at the switch unless the volume is at it.
+func (m *emigrant) requireFence() error {
+	p, err := m.passage()
+	if err == nil && (p.out.fence == 0 || string(p.out.migration) != m.id) {
+		return call.Refuse(agentapi.Diverged, "the far site has taken over, and this copy of the source was never fenced")
+	}
+	return err
+}
+
+// read shows the records of ascending extents of the fenced volume, and reports whether every block was sound.
+func (m *emigrant) read(ctx context.Context, extents []blocklog.Extent, show func([]blocklog.Record)) (sound bool, err error) {
+	sound = true
+	for tries := 0; len(extents) > 0; {
+		records, bad, next, err := m.reign.Log.Head().Copy(extents, partBytes)
+		if err != nil {
+			return false, err
+		}
+		if tries++; len(bad) > 0 && tries < repairTries {
+			for i := range bad {
+				// An errand that fails on a block has the primary repair it.
+				_, _ = m.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, &bad[i] })
+			}
+			rest(ctx, repairPause)
+			continue
+		}
+		show(records)
+		for len(extents) > 0 && extents[0].Block+extents[0].Count <= next {
+			extents = extents[1:]
+		}
+		if len(extents) > 0 && extents[0].Block < next {
+			first := blocklog.Extent{Block: next, Count: extents[0].Block + extents[0].Count - next}
+			extents = append([]blocklog.Extent{first}, extents[1:]...)
+		}
+		sound, tries = sound && len(bad) == 0, 0
+	}
+	return sound, ctx.Err()
+}
+
+// lender asks the source for blocks over one session. It is safe for concurrent use.
+type lender struct {
+	ctx     context.Context
+	channel *channel
+
+	mu      sync.Mutex
+	lastID  uint64
+	waiting map[uint64]chan *blocks
+}
+
+// ask sends a want, and returns the function that waits for its checked answer.
+func (l *lender) ask(extents []blocklog.Extent) func() ([]blocklog.Record, error) {
+	answer := make(chan *blocks, 1)
+	l.mu.Lock()
+	if l.waiting == nil {
+		l.waiting = map[uint64]chan *blocks{}
+	}
+	l.lastID++
+	id := l.lastID
+	l.waiting[id] = answer
+	l.mu.Unlock()
+	err := l.channel.send(&want{id, extents})
+	return func() ([]blocklog.Record, error) {
+		if err != nil {
+			return nil, err
+		}
+		select {
+		case <-l.ctx.Done():
+			return nil, context.Cause(l.ctx)
+		case b := <-answer:
+			return b.records, checkLent(b.records, extents)
+		}
+	}
+}
+
+func (l *lender) deliver(b *blocks) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	answer := l.waiting[b.id]
+	if answer == nil {
+		return unexpected(b)
+	}
+	delete(l.waiting, b.id)
+	answer <- b
+	return nil
+}
+
+// checkLent refuses records that are not exactly the extents, or have a bad block.
+func checkLent(records []blocklog.Record, extents []blocklog.Extent) error {
+	var bad error
+	var lent []blocklog.Extent
+	for _, r := range records {
+		if r.Kind == blocklog.Unfetched {
+			return errBadAtSource
+		}
+		lent = extend(lent, r.Block, r.Count)
+		for i, sum := range r.Sums {
+			if blocklog.Checksum(r.Block+blocklog.Block(i), r.Data[i*blockSize:][:blockSize]) != sum {
+				bad = errBadAtSource
+			}
+		}
+	}
+	ok := len(lent) == len(extents)
+	for i := 0; ok && i < len(lent); i++ {
+		ok = lent[i].Block == extents[i].Block && lent[i].Count == extents[i].Count
+	}
+	if !ok {
+		return fmt.Errorf("%w: other blocks than were wanted", codec.ErrMalformed)
+	}
+	return bad
+}
+
+// extend adds a run to a list of extents, to the last one if it can.
+func extend(extents []blocklog.Extent, first, count blocklog.Block) []blocklog.Extent {
+	if n := len(extents) - 1; n >= 0 && extents[n].Block+extents[n].Count == first {
+		extents[n].Count += count
+		return extents
+	}
+	return append(extents, blocklog.Extent{Block: first, Count: count})
+}
+
+// borrow reads, for a client, those of the blocks that are still unfetched. It waits out a source that is unreachable.
+func (m *immigrant) borrow(first blocklog.Block, data []byte) error {
+	for end := first + blocklog.Block(len(data)/blockSize); ; {
+		var l *lender
+		news := m.state.look(func() { l = m.lender })
+		var answers []func() ([]blocklog.Record, error)
+		for at := first; at < end; {
+			missing, next, err := unfetched(m.reign.Log.Head(), at, end, wantBlocks)
+			if err != nil {
+				return err
+			}
+			if at = next; len(missing) > 0 && l == nil {
+				answers = append(answers, func() ([]blocklog.Record, error) { return nil, errSource })
+			} else if len(missing) > 0 {
+				answers = append(answers, l.ask(missing))
+			}
+		}
+		var failure error
+		for _, answer := range answers {
+			records, err := answer()
+			if failure = errors.Join(failure, err); err != nil {
+				continue
+			}
+			for _, r := range records {
+				clear(data[(r.Block-first)*blockSize:][:r.Count*blockSize])
+				copy(data[(r.Block-first)*blockSize:], r.Data)
+			}
+			// The client does not wait for this, and the background pass makes up for a failure.
+			go func() { _ = m.supply(records) }()
+		}
+		if failure == nil || errors.Is(failure, errBadAtSource) {
+			return failure
+		}
+		select {
+		case <-m.reign.Context.Done():
+			return rep.ErrNotServing
+		case <-news:
+		case <-time.After(beatEvery):
+		}
+	}
+}
+
+// unfetched lists the first unfetched blocks of [from, to), up to a number, and says where it stopped.
+func unfetched(view blocklog.View, from, to, limit blocklog.Block) (missing []blocklog.Extent, next blocklog.Block, err error) {
+	for from < to && limit > 0 {
+		extents, _, err := view.Extents(from, to, catchup.MaxExtents)
+		if err != nil {
+			return nil, from, err
+		}
+		for _, e := range extents {
+			if e.Kind == blocklog.Unfetched {
+				e.Count = min(e.Count, limit)
+				missing, limit = extend(missing, e.Block, e.Count), limit-e.Count
+			}
+			if from = e.Block + e.Count; limit == 0 {
+				break
+			}
+		}
+	}
+	return missing, from, nil
+}
+
+// supply stores those of the source's blocks that are still unfetched, and no others.
+func (m *immigrant) supply(records []blocklog.Record) error {
+	var filled rep.Seq
+	stored, err := m.travel(rep.Errand{DataBytes: int64(dataBytes(records))}, func(l *leg) error {
+		// Once the volume is whole, an unfetched block is a rollback's.
+		for i := 0; i < len(records) && l.in.stage == borrowing; i++ {
+			r := &records[i]
+			missing, _, err := unfetched(l.Log().Head(), r.Block, r.Block+r.Count, r.Count)
+			if err != nil {
+				return err
+			}
+			for _, e := range missing {
+				if r.Kind == blocklog.Zero {
+					l.records = append(l.records, blocklog.Record{Kind: blocklog.Zero, Block: e.Block, Count: e.Count})
+				} else {
+					l.records = replica.AppendThin(l.records, e.Block, r.Data[(e.Block-r.Block)*blockSize:][:e.Count*blockSize])
+				}
+			}
+		}
+		if l.idle = len(l.records) == 0; !l.idle {
+			filled, l.in.changed = l.at.Seq, l.in.changed+int64(dataBytes(l.records))
+		}
+		return nil
+	})
+	if err == nil && filled != 0 {
+		m.state.look(func() { m.fills[filled], m.receipt.changed = true, max(m.receipt.changed, stored.in.changed) })
+	}
+	return err
+}
+
+// pull fetches every unfetched block, and then marks the volume whole. No block becomes unfetched meanwhile.
+func (m *immigrant) pull(l *lender) error {
+	type pending struct {
+		askedAt time.Time
+		answer  func() ([]blocklog.Record, error)
+	}
+	var queue []pending
+	var lacking keptCount
+	var bad error
+	view, size := m.reign.Log.Head(), blocklog.Block(leastPull)
+	for at := blocklog.Block(0); ; queue = queue[1:] {
+		for at < rep.VolumeBlocks && len(queue) < pullsInFlight {
+			missing, next, err := unfetched(view, at, rep.VolumeBlocks, size)
+			if err != nil {
+				return err
+			}
+			if at = next; len(missing) > 0 {
+				queue = append(queue, pending{time.Now(), l.ask(missing)})
+			}
+		}
+		if len(queue) == 0 {
+			break
+		}
+		left := lacking.get(func() int64 { return unfetchedBytes(view) })
+		m.state.look(func() { m.receipt.lacking = left })
+		records, err := queue[0].answer()
+		if time.Since(queue[0].askedAt) < pullAhead/2 {
+			size = min(2*size, wantBlocks)
+		} else if time.Since(queue[0].askedAt) > pullAhead {
+			size = max(size/2, leastPull)
+		}
+		if errors.Is(err, errBadAtSource) {
+			bad = err // the others are still worth having
+			continue
+		} else if err == nil {
+			err = m.supply(records)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if bad != nil {
+		return bad
+	}
+	m.state.update(func() { m.receipt.lacking = 0 })
+	return m.advance(whole)
+}
+
+// unfetchedBytes counts what it can: a log that fails ends the reign too.
+func unfetchedBytes(view blocklog.View) (bytes int64) {
+	for at := blocklog.Block(0); at < rep.VolumeBlocks; {
+		missing, next, err := unfetched(view, at, rep.VolumeBlocks, 1<<16)
+		if err != nil {
+			break
+		}
+		at, bytes = next, bytes+int64(blocksIn(missing))*blockSize
+	}
+	return bytes
+}
+
+// advance has the whole set sync a later stage.
+func (m *immigrant) advance(stage landing) error {
+	p, err := m.travel(rep.Errand{Durable: true}, func(l *leg) error {
+		l.idle, l.in.stage = l.in.stage >= stage, max(l.in.stage, stage)
+		return nil
+	})
+	m.reached(p.in)
+	return err
+}

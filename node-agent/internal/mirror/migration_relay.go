@@ -1,0 +1,218 @@
+package mirror
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
+	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
+	"github.com/godwit-storage/godwit/node-agent/internal/wire"
+)
+
+// After the grant, the tunnel carries frames of package wire, each after its length (32 bits, big-endian).
+const (
+	tunnelBytes   = 256 << 10
+	maxRelayFrame = blockio.MaxTransfer + 1<<20
+	// maxRelayQueue ends a session that has more unsent than the attachments' windows can explain.
+	maxRelayQueue = 512 << 20
+)
+
+var errNotRelayed = fmt.Errorf("%w: a message that is not relayed", codec.ErrMalformed)
+
+// inbox hands what is tunnelled to whoever reads it at present. With no reader it is dropped.
+type inbox struct {
+	mu sync.Mutex
+	to *io.PipeWriter
+}
+
+// open returns the stream from here on, which ends with ctx.
+func (b *inbox) open(ctx context.Context) *io.PipeReader {
+	r, w := io.Pipe()
+	context.AfterFunc(ctx, func() { w.CloseWithError(context.Cause(ctx)) })
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.to = w
+	return r
+}
+
+// put waits until the reader has taken the bytes, or has gone.
+func (b *inbox) put(bytes []byte) {
+	b.mu.Lock()
+	to := b.to
+	b.mu.Unlock()
+	if to != nil {
+		_, _ = to.Write(bytes) // the reader ends the session if it minds
+	}
+}
+
+// inboxes are those of one end of the copy stream.
+type inboxes struct{ firstPass, relay inbox }
+
+func (b *inboxes) put(t *tunnel) {
+	defer t.held.Release()
+	if t.relayed {
+		b.relay.put(t.bytes)
+	} else {
+		b.firstPass.put(t.bytes)
+	}
+}
+
+// tunnelWriter sends a stream through a channel.
+type tunnelWriter struct {
+	*channel
+	relayed bool
+}
+
+func (t tunnelWriter) Write(p []byte) (n int, err error) {
+	for n < len(p) {
+		piece := p[n:min(len(p), n+tunnelBytes)]
+		if err := t.send(&tunnel{relayed: t.relayed, bytes: piece}); err != nil {
+			return n, err
+		}
+		n += len(piece)
+	}
+	return n, nil
+}
+
+// relay carries attachments' messages between the source's primary and the far one.
+type relay struct {
+	ctx  context.Context
+	stop context.CancelCauseFunc
+	line *engine.Line
+	in   *io.PipeReader
+	// epoch, unless it is zero, replaces that of every handle on its way out.
+	epoch rep.Epoch
+
+	mu     sync.Mutex
+	queue  []byte
+	queued chan struct{}
+}
+
+// connect links the primary to the other end of a channel. The caller then runs the relay.
+func (e *end) connect(ctx context.Context, c *channel, node rep.Node, from *inbox, epoch rep.Epoch) (r *relay, err error) {
+	r = &relay{epoch: epoch, queued: make(chan struct{}, 1)}
+	r.ctx, r.stop = context.WithCancelCause(ctx)
+	r.in = from.open(r.ctx)
+	if r.line, err = e.reign.Connect(node, r.send); err != nil {
+		r.stop(err)
+		return nil, err
+	}
+	go func() { r.stop(r.pour(tunnelWriter{c, true})) }()
+	return r, nil
+}
+
+// send runs on the volume's own goroutine, so it copies and never waits.
+func (r *relay) send(m rep.Message) {
+	if m = withEpoch(m, r.epoch); m == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.queue) > maxRelayQueue {
+		r.stop(errors.New("too much I/O waits for the link between the sites"))
+	}
+	if r.ctx.Err() != nil {
+		return // nothing may follow a message that was dropped
+	}
+	start := len(r.queue)
+	r.queue = wire.Encode(append(r.queue, 0, 0, 0, 0), wire.Volume{}, m)
+	binary.BigEndian.PutUint32(r.queue[start:], uint32(len(r.queue)-start-4))
+	select {
+	case r.queued <- struct{}{}:
+	default:
+	}
+}
+
+// withEpoch returns a copy of an attachment's message under another epoch, or under
+// its own if that is zero. It returns nil for a message of any other kind.
+func withEpoch(m rep.Message, epoch rep.Epoch) rep.Message {
+	var handle *rep.Handle
+	switch original := m.(type) {
+	case *rep.Open:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	case *rep.Opened:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	case *rep.Close:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	case *rep.Request:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	case *rep.Reply:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	case *rep.Noted:
+		copied := *original
+		m, handle = &copied, &copied.Handle
+	default:
+		return nil
+	}
+	if epoch != 0 {
+		handle.Epoch = epoch
+	}
+	return m
+}
+
+func (r *relay) pour(w io.Writer) error {
+	for batch := []byte(nil); ; {
+		select {
+		case <-r.ctx.Done():
+			return nil
+		case <-r.queued:
+		}
+		if cap(batch) > partBytes {
+			batch = nil
+		}
+		r.mu.Lock()
+		batch, r.queue = r.queue, batch[:0]
+		r.mu.Unlock()
+		if _, err := w.Write(batch); err != nil {
+			return err
+		}
+	}
+}
+
+// run gives the primary what screen makes of each message, unless that is nil, until the session ends.
+func (r *relay) run(screen func(rep.Message) (rep.Message, error)) (err error) {
+	defer r.line.Close()
+	defer func() { r.stop(err) }()
+	for {
+		m, err := readRelayed(r.in)
+		if err == nil {
+			m, err = screen(m)
+		}
+		if err != nil {
+			return err
+		}
+		if m != nil {
+			r.line.Receive(m)
+		}
+	}
+}
+
+func readRelayed(r io.Reader) (rep.Message, error) {
+	var header [4]byte
+	if _, err := io.ReadFull(r, header[:]); err != nil {
+		return nil, err
+	}
+	length := binary.BigEndian.Uint32(header[:])
+	if length > maxRelayFrame {
+		return nil, fmt.Errorf("%w: relayed frame of %d bytes", codec.ErrMalformed, length)
+	}
+	frame := buffer.Get(int(length))
+	defer frame.Release()
+	if _, err := io.ReadFull(r, frame.B); err != nil {
+		return nil, err
+	}
+	_, m, err := wire.Decode(frame)
+	return m, err
+}
