@@ -66,6 +66,9 @@ func (r claimReconciler) usersOf(ctx context.Context, v *v1alpha1.ReplicatedVolu
 	for _, pin := range v.Status.Pins {
 		users = append(users, "checkpoint "+pin.Checkpoint+", which is not yet stored")
 	}
+	if m := v.Status.Migration; m != nil && !m.Released {
+		users = append(users, "migration "+m.Name+", which may need its data")
+	}
 	// A retained clone could not keep its original's pin.
 	if source := v.Status.Source; source != nil && source.Repository == "" && !source.Filled && v.Spec.ReclaimPolicy == v1alpha1.ReclaimRetain {
 		users = append(users, "its filling from volume "+source.Image.Name)

@@ -14,7 +14,8 @@ import (
 )
 
 // routineReasons are those for which a condition is bad on the way to being good.
-var routineReasons = []string{"Starting", "Stopping", "Evacuating", "Queued", "Uploading", "PinOnly", "Filling", "CatchingUp", "Switching"}
+var routineReasons = []string{"Starting", "Stopping", "Evacuating", "Queued", "Uploading", "PinOnly", "Filling", "CatchingUp", "Switching",
+	"Copying", "Converging", "Held", "PostCopy", "Verifying", "Receiving", "Borrowing"}
 
 func setConditions(object client.Object, list *[]metav1.Condition, conditions ...metav1.Condition) {
 	for _, c := range conditions {

@@ -29,7 +29,7 @@ const (
 	farRecheck  = 50 * time.Millisecond
 )
 
-// farCopies finds or makes the volumes that other sites mirror to.
+// farCopies finds or makes the volumes that other sites mirror or migrate to.
 type farCopies struct {
 	*gateway
 	// granting is held from counting a site's volumes until one more is made or grown.
@@ -39,6 +39,7 @@ type farCopies struct {
 func (g *gateway) addMirrors() {
 	f := &farCopies{gateway: g}
 	handleSite(g, agentapi.Offer, func(offer agentapi.MirrorOffer) string { return offer.Namespace }, f.accept)
+	f.addMigrations()
 }
 
 func (f *farCopies) accept(ctx context.Context, caller *v1alpha1.RemoteSite, offer agentapi.MirrorOffer) (net.Conn, error) {
@@ -124,6 +125,9 @@ func (f *farCopies) grant(ctx context.Context, caller *v1alpha1.RemoteSite, v *v
 
 // charged reports whether a site has made a volume, or has taken over as its source and so can grow it.
 func charged(v *v1alpha1.ReplicatedVolume, site *v1alpha1.RemoteSite) bool {
+	if v.Spec.MigratedFrom != nil && v.Spec.MigratedFrom.Site == site.Name {
+		return true
+	}
 	handedOver := v.Status.Mirror != nil && v.Status.Mirror.Role != "" && v.Status.Mirror.Role != v1alpha1.MirrorSource
 	return v.Spec.Mirror != nil && v.Spec.Mirror.Site == site.Name && (v.Spec.MirrorOf != "" || handedOver)
 }

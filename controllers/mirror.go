@@ -129,6 +129,9 @@ func (r mirrorReconciler) letThrough(ctx context.Context, v *v1alpha1.Replicated
 	if status.Site = ""; v.Spec.Mirror == nil {
 		return nil
 	}
+	if err := checkSettled(v); err != nil {
+		return err
+	}
 	name := v.Spec.Mirror.Site
 	remote, err := find[v1alpha1.RemoteSite](ctx, r.cached, "", name)
 	switch {

@@ -89,6 +89,9 @@ func (t *term) checkRollBack(ctx context.Context, v *v1alpha1.ReplicatedVolume, 
 	if _, err := restorable(cp, entry, v.Status.Size); err != nil {
 		return err
 	}
+	if err := checkSettled(v); err != nil {
+		return err
+	}
 	switch source := v.Status.Source; {
 	case v.DeletionTimestamp != nil:
 		return call.Refuse("VolumeDeleted", "volume %s is being deleted", v.Name)

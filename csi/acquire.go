@@ -36,6 +36,12 @@ func (n *node) acquire(ctx context.Context, p publication, r record) (granted *v
 			}
 			return false, nil
 		}
+		if m := before.Status.Migration; m != nil && m.Switched && attachment.On(&before.Status, n.Node) == nil {
+			return false, status.Errorf(codes.FailedPrecondition, "%s has moved to site %s: run the pod there", nameOf(before), m.Site)
+		}
+		if before.Spec.MigratedFrom != nil && (before.Status.Arrival == "" || before.Status.Arrival == v1alpha1.ArrivalReceiving) {
+			return false, status.Errorf(codes.Unavailable, "%s has yet to arrive from site %s", nameOf(before), before.Spec.MigratedFrom.Site)
+		}
 		if err := p.fits(before.Status.Size); err != nil {
 			return false, err
 		}

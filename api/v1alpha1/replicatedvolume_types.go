@@ -242,7 +242,7 @@ type ReplicatedVolumeStatus struct {
 	// Migration is set while a WANMigration moves the volume away, and for good once it has switched.
 	// +optional
 	Migration *VolumeMigration `json:"migration,omitempty"`
-	// Arrival is Receiving, Borrowing or Arrived, on a volume that a migration made.
+	// Arrival is Receiving, Borrowing, Verifying or Arrived, on a volume that a migration made.
 	// +optional
 	Arrival Arrival `json:"arrival,omitempty"`
 	// Index is set once migrations to this cluster can use the volume's blocks.

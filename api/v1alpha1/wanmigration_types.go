@@ -185,7 +185,7 @@ type WANMigrationStatus struct {
 	// Bytes says what became of the data.
 	// +optional
 	Bytes MigrationBytes `json:"bytes,omitzero"`
-	// Reserved means that the far volumes have been made.
+	// Reserved means that the far volumes may have been made.
 	// +optional
 	Reserved bool `json:"reserved,omitempty"`
 	// Attempt counts the switches that were given up. Raising it voids the fences of the earlier ones.
@@ -305,8 +305,10 @@ type Arrival string
 const (
 	// ArrivalReceiving can be neither read nor written.
 	ArrivalReceiving Arrival = "Receiving"
-	// ArrivalBorrowing takes I/O. Its source is still needed, for blocks or to verify it.
+	// ArrivalBorrowing takes I/O, and still fetches blocks from its source.
 	ArrivalBorrowing Arrival = "Borrowing"
+	// ArrivalVerifying is whole, and is being compared with its source.
+	ArrivalVerifying Arrival = "Verifying"
 	// ArrivalArrived is a volume like any other.
 	ArrivalArrived Arrival = "Arrived"
 )

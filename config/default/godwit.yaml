@@ -222,6 +222,7 @@ rules:
   - storagenodes/status
   - volumecheckpoints/status
   - volumerestores/status
+  - wanmigrations/status
   verbs:
   - patch
 - apiGroups:
@@ -248,6 +249,7 @@ rules:
   - storage.godwit.io
   resources:
   - remotesites
+  - wanmigrations
   verbs:
   - get
   - list

@@ -128,6 +128,7 @@ rules:
   - storagenodes/status
   - volumecheckpoints/status
   - volumerestores/status
+  - wanmigrations/status
   verbs:
   - patch
 - apiGroups:
@@ -154,6 +155,7 @@ rules:
   - storage.godwit.io
   resources:
   - remotesites
+  - wanmigrations
   verbs:
   - get
   - list

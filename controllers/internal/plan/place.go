@@ -10,9 +10,9 @@ import (
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
-// Grow raises status.size to spec.size, unless a node's overcommit limit forbids it.
+// Grow raises status.size to spec.size, unless a node's overcommit limit forbids it, or a migration has fixed the size.
 func (v Volume) Grow() {
-	if len(v.growthBlockers()) == 0 {
+	if len(v.growthBlockers()) == 0 && v.Status.Migration == nil {
 		v.Status.Size = max(v.Status.Size, kubeapi.WantedSize(v.ReplicatedVolume))
 	}
 }

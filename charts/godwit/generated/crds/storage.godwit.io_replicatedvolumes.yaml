@@ -345,8 +345,8 @@ spec:
               from the spec.
             properties:
               arrival:
-                description: Arrival is Receiving, Borrowing or Arrived, on a volume
-                  that a migration made.
+                description: Arrival is Receiving, Borrowing, Verifying or Arrived,
+                  on a volume that a migration made.
                 type: string
               attachments:
                 description: |-

@@ -358,7 +358,7 @@ spec:
                 - totalBytes
                 type: object
               reserved:
-                description: Reserved means that the far volumes have been made.
+                description: Reserved means that the far volumes may have been made.
                 type: boolean
               startedAt:
                 description: StartedAt is when the copying began.
