@@ -34,8 +34,12 @@ demo: cluster bin/demo ## Kill a volume's primary in the middle of writes, and v
 	@bin/demo
 
 .PHONY: test
-test: sandbox bin/controller-gen ## Run all tests but the VM's, with the race detector
+test: sandbox bin/controller-gen ## Run all tests but the VM's, the data path's under the race detector
 	@GO='$(GO)' hack/test.sh
+
+.PHONY: test-race
+test-race: sandbox bin/controller-gen ## The same with the race detector in the controller and the agents too
+	@GO='$(GO)' RACE=all hack/test.sh
 
 .PHONY: test-vm
 test-vm: cluster bin/sandbox ## Boot Linux guests through failovers, restores and a lost site

@@ -7,7 +7,11 @@ import (
 	"time"
 )
 
-const pollInterval = 50 * time.Millisecond
+// A long wait is polled less often, since each look costs the API server milliseconds.
+const (
+	pollInterval     = 50 * time.Millisecond
+	longPollInterval = 250 * time.Millisecond
+)
 
 // hopeless marks an error that no further attempt can mend.
 type hopeless struct{ error }
@@ -16,7 +20,7 @@ type hopeless struct{ error }
 // the last attempt failed.
 func Poll(ctx context.Context, attempt func() error) error {
 	var last error
-	for {
+	for began := time.Now(); ; {
 		err := attempt()
 		if err == nil {
 			return nil
@@ -31,7 +35,7 @@ func Poll(ctx context.Context, attempt func() error) error {
 		select {
 		case <-ctx.Done():
 			return fmt.Errorf("%w: %w", context.Cause(ctx), last)
-		case <-time.After(pollInterval):
+		case <-time.After(min(max(pollInterval, time.Since(began)/20), longPollInterval)):
 		}
 	}
 }
