@@ -89,7 +89,7 @@ func (h *Host) run(c *openCopy, job rep.Job) {
 	case *rep.Follow:
 		err, j.Err = &j.Err, s.Follow(j.Epoch, j.History)
 	case *rep.Apply:
-		err, j.Err = &j.Err, s.Apply(j.Change)
+		err, j.Err = &j.Err, c.apply(j.Change)
 	case *rep.Plan:
 		err = &j.Err
 		j.Range, j.Err = s.Plan()

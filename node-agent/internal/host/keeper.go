@@ -24,6 +24,8 @@ const (
 type openCopy struct {
 	*rep.Replica
 	store *replica.Store
+	// diversion is set while a secondary VM runs on the copy.
+	diversion Diversion
 
 	changedAt, upkeepAt   rep.Time
 	inUpkeep, swapFailing bool
@@ -138,6 +140,9 @@ func (h *Host) opened(store *replica.Store, err error) {
 // withdraw takes the copy out of service. Gone goes after whatever it had to say.
 func (h *Host) withdraw() *replica.Store {
 	store := h.copy.store
+	if d := h.copy.diversion; d != nil {
+		d.Fail(errors.New("the secondary's copy is out of service"))
+	}
 	h.copy = nil
 	for _, node := range append([]rep.Node{h.Node}, h.links...) {
 		h.out.Sends = append(h.out.Sends, rep.Send{To: node, Message: &rep.Gone{}})
@@ -200,6 +205,9 @@ func (h *Host) tend() {
 	c := h.copy
 	log := c.store.Log()
 	pressure := log.Pressure()
+	if c.diversion != nil {
+		pressure.Delay = max(pressure.Delay, c.tendDiversion())
+	}
 	c.SetPressure(pressure)
 	state := c.store.State()
 	h.tell(Report{Replica: state.ID, Full: pressure.Full, Incomplete: state.Incomplete || state.Head.Seq == 0})

@@ -67,6 +67,9 @@ func (h *Home) Open(name string, distrusted bool) (*Store, error) {
 	}
 	if err == nil {
 		s.state.Incomplete = s.catchUp != nil && !slices.Contains(log.Pins(), wayBack)
+		err = s.Resolve()
+	}
+	if err == nil {
 		err = s.judge(h.marker(name), distrusted)
 	}
 	if err != nil {

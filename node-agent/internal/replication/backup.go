@@ -23,7 +23,7 @@ type backup struct {
 }
 
 func (r *Replica) hello(from Node, m *Hello) {
-	if m.Epoch < max(r.state.Promised, r.config.Membership.Epoch) {
+	if m.Epoch < max(r.state.Promised, r.config.Membership.Epoch) || r.held || r.secondary() {
 		return
 	}
 	if r.primary != nil {
@@ -50,7 +50,8 @@ func (r *Replica) hello(from Node, m *Hello) {
 // is queued, so the clock for the promise is read afterwards, by Tick.
 func (r *Replica) unfollow() {
 	r.out.send(r.backup.leader, &Bye{r.backup.stream})
-	r.promiseOpen = r.promiseOpen || r.backup.welcomed
+	// A held copy's primary knows that it is outside the set, and counts on no lease from it.
+	r.promiseOpen = r.promiseOpen || r.backup.welcomed && !r.held
 	r.leaveStream()
 }
 

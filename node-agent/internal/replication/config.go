@@ -32,6 +32,10 @@ type Membership struct {
 	Grants []Grant
 	// Source is ordered in the same way, so no grant is admitted ahead of it.
 	Source Source
+	// Secondary is the node of the volume's secondary VM, if it has one. Only the
+	// grant Writer, the primary VM's, may then change the volume.
+	Secondary Node
+	Writer    Grant
 }
 
 // Grant is one permission to use a volume, named by the revision that gave it. A

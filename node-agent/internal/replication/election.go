@@ -57,7 +57,7 @@ func (r *Replica) standing() *Standing {
 // seek runs while the copy neither leads nor follows, so it renews no lease.
 func (r *Replica) seek() {
 	m, e := r.config.Membership, &r.election
-	if r.state.Incomplete {
+	if r.state.Incomplete || r.held {
 		return
 	}
 	member := m.Has(r.self())

@@ -114,7 +114,7 @@ func (p *primary) watch(f *follower) {
 	awaited := p.awaited(f) != 0
 	timeout := stallTimeout
 	switch {
-	case !awaited && f.backlogBytes > p.limits.Backlog:
+	case !awaited && f.backlogBytes > p.limits.Backlog && f.node != p.config.Membership.Secondary:
 		timeout = joinerStall
 	case len(f.backlog) > 0, awaited && (!f.level() || f.synced < f.syncAsked || f.pressure.Wait):
 	case slices.ContainsFunc(p.repairs, func(r *repair) bool { return r.awaits(f) }):

@@ -123,6 +123,9 @@ func (p *primary) survey() survey {
 	for _, f := range p.followers {
 		id := p.awaited(f)
 		if id == 0 {
+			if f.node == p.config.Membership.Secondary {
+				s.pressure.Delay = max(s.pressure.Delay, f.pressure.Delay)
+			}
 			continue
 		}
 		if f.replica != id {

@@ -38,6 +38,9 @@ type Replica struct {
 	// handOverAt holds off the next hand-over after one that no heir took up.
 	handOverAt Time
 
+	// held means that a secondary VM runs on the copy.
+	held bool
+
 	swapping bool
 	swapAt   Time
 }

@@ -82,6 +82,10 @@ func (p *primary) stays(f *follower, m Member, replaced bool) bool {
 // joins reports whether a copy outside the set is ready to be proposed: writes
 // wait for it, and it has synced all that completed before they did.
 func (p *primary) joins(f *follower) bool {
+	if p.paired() {
+		f.admittedAt = 0
+		return false
+	}
 	if id := p.member(f.node); !f.level() || !p.config.Staying(f.node) || id != 0 && id != f.replica {
 		return false
 	}

@@ -61,6 +61,8 @@ func (p *primary) screen(c *client, pressure blocklog.Pressure) {
 	for len(c.changes) > 0 {
 		if c.changes[0].ID <= applied {
 			p.accept(c, 1) // a duplicate: the log holds it, at or before the head
+		} else if p.barred(c) {
+			p.refuse(c, Protected)
 		} else if outcome := p.objection(&c.changes[0], pressure); outcome != Done {
 			p.refuse(c, outcome)
 		} else {
