@@ -99,6 +99,8 @@ func (t *term) checkRollBack(ctx context.Context, v *v1alpha1.ReplicatedVolume, 
 		return call.Refuse("SourceDamaged", "checkpoint %s is damaged, so it may not replace the data of volume %s: restore it as a new volume", cp.Name, v.Name)
 	case len(v.Status.Attachments) > 0:
 		return call.Refuse("InUse", "volume %s is attached on %s: stop its VM or pods", v.Name, v.Status.Attachments[0].Node)
+	case v.Status.Pair != nil:
+		return call.Refuse("InUse", "volume %s has a VM on %s: stop it, or run godwit lockstep release if it has ended", v.Name, v.Status.Pair.Primary.Node)
 	case source != nil && source.Filled && !source.Released:
 		// That release would take the new hold with it.
 		return call.Refuse("Busy", "volume %s has yet to let go of its last source, which waits for its checkpoints to be stored", v.Name)

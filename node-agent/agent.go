@@ -16,10 +16,13 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/lockstepapi"
 	"github.com/godwit-storage/godwit/internal/pki"
 	"github.com/godwit-storage/godwit/node-agent/internal/device"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/ioswitch"
 	"github.com/godwit-storage/godwit/node-agent/internal/kube"
+	"github.com/godwit-storage/godwit/node-agent/internal/lockstep"
 	"github.com/godwit-storage/godwit/node-agent/internal/nbd"
 )
 
@@ -54,6 +57,8 @@ type Options struct {
 	CatchUpBytesPerSecond int64
 	// UploadBytesPerSecond limits the checkpoints' uploads of volumes that are being written. Zero means no limit.
 	UploadBytesPerSecond int64
+	// VolumeBufferBytes bounds the memory for one volume's secondary VM, and NodeBufferBytes that for all.
+	VolumeBufferBytes, NodeBufferBytes int64
 	// KubeletDir is the kubelet's root folder. If it is empty, the agent makes no
 	// block devices and is no CSI node service.
 	KubeletDir string
@@ -61,7 +66,7 @@ type Options struct {
 	RunDir string
 	// FrontEnd is auto, nbd or fuse. It applies to new block devices.
 	FrontEnd string
-	// ProbeAddress is the HOST:PORT for /healthz and /readyz, or empty for off.
+	// ProbeAddress is the HOST:PORT for /healthz, /readyz and /metrics, or empty for off.
 	ProbeAddress string
 	// Log must not be nil.
 	Log *slog.Logger
@@ -79,7 +84,8 @@ func Run(ctx context.Context, o Options) error {
 		device.PrepareProcess(o.Log)
 	}
 	var ready atomic.Bool
-	stopProbes, err := serveProbes(o.ProbeAddress, &ready, o.Log)
+	pairs := lockstep.New(o.Node, &ioswitch.Budget{VolumeBytes: o.VolumeBufferBytes, NodeBytes: o.NodeBufferBytes}, o.Log)
+	stopProbes, err := serveProbes(o.ProbeAddress, &ready, pairs.Metrics(), o.Log)
 	if err != nil {
 		return err
 	}
@@ -121,7 +127,8 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
-	clients, err := prepare(identity, o.NBDSocket)
+	pairs.Registry, pairs.Peers, pairs.Engine = cluster, others, e
+	clients, hypervisors, err := prepare(identity, o.NBDSocket)
 	if err != nil {
 		// An engine gives up the folder by being run to its end.
 		ended, cancel := context.WithCancel(ctx)
@@ -133,9 +140,10 @@ func Run(ctx context.Context, o Options) error {
 	watching := start(ctx, func(ctx context.Context) error { cluster.Run(ctx, e); return nil })
 	links, calls := call.Split(peers)
 	storing := start(ctx, func(ctx context.Context) error { return e.Run(ctx, links) })
-	answering := start(ctx, func(ctx context.Context) error { return serveCalls(ctx, o, calls, identity, duties, e) })
 	indexing := start(ctx, func(ctx context.Context) error { duties.index.Run(ctx, e.Pool(), cluster.Catalogs()); return nil })
-	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, e, o.Log) })
+	answering := start(ctx, func(ctx context.Context) error { return serveCalls(ctx, o, calls, identity, duties, e, pairs) })
+	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, pairs, o.Log) })
+	pairing := start(ctx, func(ctx context.Context) error { return pairs.Run(ctx, hypervisors) })
 	listening := make(chan struct{})
 	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, api, func() { close(listening) }) })
 	checking := start(ctx, func(ctx context.Context) error {
@@ -152,6 +160,7 @@ func Run(ctx context.Context, o Options) error {
 	case <-serving.done:
 	case <-publishing.done:
 	case <-answering.done:
+	case <-pairing.done:
 	}
 	// Clients are disconnected first, so that they send their requests again rather
 	// than see them fail. The cluster goes last: handing over needs it.
@@ -161,7 +170,7 @@ func Run(ctx context.Context, o Options) error {
 	case <-serving.done:
 	case <-time.After(clientGrace):
 	}
-	return errors.Join(err, storing.stop(), serving.stop(), watching.stop())
+	return errors.Join(err, pairing.stop(), storing.stop(), serving.stop(), watching.stop())
 }
 
 func connect(kubeconfig string) (client.WithWatch, error) {
@@ -172,9 +181,15 @@ func connect(kubeconfig string) (client.WithWatch, error) {
 	return kubeapi.NewClient(config)
 }
 
-func prepare(identity *pki.Identity, socket string) (net.Listener, error) {
+func prepare(identity *pki.Identity, socket string) (clients, hypervisors net.Listener, err error) {
 	if err := identity.Load(); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return nbd.Listen(socket)
+	if clients, err = nbd.Listen(socket); err != nil {
+		return nil, nil, err
+	}
+	if hypervisors, err = nbd.Listen(lockstepapi.Socket(socket)); err != nil {
+		clients.Close()
+	}
+	return clients, hypervisors, err
 }

@@ -10,9 +10,9 @@ import (
 	"time"
 )
 
-// serveProbes answers /healthz and /readyz until stop is called. Liveness ignores
+// serveProbes answers /healthz, /readyz and /metrics until stop is called. Liveness ignores
 // the API server and the volumes: a restart would mend neither.
-func serveProbes(address string, ready *atomic.Bool, log *slog.Logger) (stop func(), err error) {
+func serveProbes(address string, ready *atomic.Bool, metrics http.Handler, log *slog.Logger) (stop func(), err error) {
 	if address == "" {
 		return func() {}, nil
 	}
@@ -27,6 +27,7 @@ func serveProbes(address string, ready *atomic.Bool, log *slog.Logger) (stop fun
 			http.Error(w, "this node's copies are not all in sync yet", http.StatusServiceUnavailable)
 		}
 	})
+	mux.Handle("GET /metrics", metrics)
 	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
 	go func() {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {

@@ -10,11 +10,16 @@ import (
 const VolumeIDAnnotation = "storage.godwit.io/volume-id"
 
 // ReplicationMode is how a volume's copies are kept equal.
-// +kubebuilder:validation:Enum=PrimaryBackup
+// +kubebuilder:validation:Enum=PrimaryBackup;ActiveActive
 type ReplicationMode string
 
-// ModePrimaryBackup sends every write through one primary to its backups.
-const ModePrimaryBackup ReplicationMode = "PrimaryBackup"
+// The modes.
+const (
+	// ModePrimaryBackup sends every write through one primary to its backups.
+	ModePrimaryBackup ReplicationMode = "PrimaryBackup"
+	// ModeActiveActive does the same until a fault-tolerant VM pair runs on the two copies.
+	ModeActiveActive ReplicationMode = "ActiveActive"
+)
 
 // ReclaimPolicy is what becomes of data whose object is deleted.
 // +kubebuilder:validation:Enum=Delete;Retain
@@ -37,6 +42,8 @@ const (
 	ReplicaCatchingUp ReplicaState = "CatchingUp"
 	// ReplicaInSync holds every completed write.
 	ReplicaInSync ReplicaState = "InSync"
+	// ReplicaSecondary is under a secondary VM, and stands at the pair's last checkpoint.
+	ReplicaSecondary ReplicaState = "Secondary"
 	// ReplicaOffline is on a node that is not ready.
 	ReplicaOffline ReplicaState = "Offline"
 	// ReplicaFailed has a fault.
@@ -57,6 +64,8 @@ const (
 // +kubebuilder:validation:XValidation:rule="!has(self.source) || !has(self.mirrorOf)",message="a far copy gets its data from its mirror: leave out source or mirrorOf",fieldPath=".source"
 // +kubebuilder:validation:XValidation:rule="has(self.migratedFrom) == has(oldSelf.migratedFrom) && (!has(self.migratedFrom) || self.migratedFrom == oldSelf.migratedFrom)",message="migratedFrom cannot change: keep it in the volume's manifest",fieldPath=".migratedFrom"
 // +kubebuilder:validation:XValidation:rule="!has(self.migratedFrom) || !has(self.source) && !has(self.mirrorOf) && !has(self.retainedVolume)",message="a migrated volume gets its data from its migration: leave out migratedFrom",fieldPath=".migratedFrom"
+// +kubebuilder:validation:XValidation:rule="self.mode != 'ActiveActive' || self.replicas == 2 && self.minReplicas == 1",message="an ActiveActive volume has one copy for each VM, and goes on with either: leave out replicas and minReplicas",fieldPath=".mode"
+// +kubebuilder:validation:XValidation:rule="self.mode != 'ActiveActive' || !has(self.mirror) && !has(self.mirrorOf)",message="an ActiveActive volume cannot be mirrored, since a failover takes back writes that the far copy may have: use checkpoints, or mode PrimaryBackup",fieldPath=".mode"
 type ReplicatedVolumeSpec struct {
 	// Size is the capacity that the guest sees, from 1Mi to 64Ti, rounded up to
 	// 512 bytes. It grows online and never shrinks.
@@ -79,7 +88,7 @@ type ReplicatedVolumeSpec struct {
 	// +optional
 	MinReplicas int32 `json:"minReplicas,omitempty"`
 
-	// Mode is how the copies are kept equal.
+	// Mode is how the copies are kept equal. ActiveActive is for a VM pair under godwit lockstep.
 	// +kubebuilder:default=PrimaryBackup
 	// +optional
 	Mode ReplicationMode `json:"mode,omitempty"`
@@ -166,7 +175,7 @@ type Membership struct {
 type Replica struct {
 	// Node holds the copy.
 	Node string `json:"node"`
-	// State is Pending, CatchingUp, InSync, Offline, Failed or Leaving.
+	// State is Pending, CatchingUp, InSync, Secondary, Offline, Failed or Leaving.
 	// +optional
 	State ReplicaState `json:"state,omitempty"`
 	// Leaving marks a copy that is to be freed once it is out of the in-sync set.
@@ -248,6 +257,9 @@ type ReplicatedVolumeStatus struct {
 	// Index is set once migrations to this cluster can use the volume's blocks.
 	// +optional
 	Index *IndexStatus `json:"index,omitempty"`
+	// Pair says which VMs run on an ActiveActive volume.
+	// +optional
+	Pair *Pair `json:"pair,omitempty"`
 	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
@@ -267,6 +279,8 @@ type IndexStatus struct {
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
 // +kubebuilder:selectablefield:JSONPath=`.status.volumeID`
+// +kubebuilder:validation:XValidation:rule="!has(self.status) || !has(self.status.pair) || self.spec.mode == 'ActiveActive'",message="mode cannot change while a VM has the volume: stop it, or run godwit lockstep release if it has ended",fieldPath=".spec.mode"
+// +kubebuilder:validation:XValidation:rule="self.spec.mode != 'ActiveActive' || !(has(self.status) && has(self.status.migration)) && (!has(self.spec.migratedFrom) || has(self.status) && has(self.status.arrival) && self.status.arrival == 'Arrived')",message="an ActiveActive volume cannot be migrated: use mode PrimaryBackup until the migration has completed",fieldPath=".spec.mode"
 // +kubebuilder:resource:shortName=rv;rvol,categories=godwit
 // +kubebuilder:printcolumn:name="Size",type=string,JSONPath=`.spec.size`
 // +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`
@@ -278,6 +292,7 @@ type IndexStatus struct {
 // +kubebuilder:printcolumn:name="Mirrored",type=string,JSONPath=`.status.conditions[?(@.type=="Mirrored")].status`
 // +kubebuilder:printcolumn:name="Role",type=string,JSONPath=`.status.mirror.role`,priority=1
 // +kubebuilder:printcolumn:name="Lag",type=integer,JSONPath=`.status.mirror.lagSeconds`,priority=1
+// +kubebuilder:printcolumn:name="Pair",type=string,JSONPath=`.status.pair.state`,priority=1
 // +kubebuilder:printcolumn:name="Epoch",type=integer,JSONPath=`.status.epoch`,priority=1
 // +kubebuilder:printcolumn:name="Volume ID",type=string,JSONPath=`.status.volumeID`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`

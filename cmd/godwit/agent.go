@@ -10,6 +10,7 @@ import (
 
 func agentCommand() *cobra.Command {
 	o := nodeagent.Options{CatchUpBytesPerSecond: 200 << 20, UploadBytesPerSecond: 12 << 20, MapCacheBytes: 128 << 20}
+	o.VolumeBufferBytes, o.NodeBufferBytes = 256<<20, 1<<30
 	var level slog.Level
 	cmd := &cobra.Command{
 		Use:   "agent --node NAME --data-dir FOLDER --nbd-socket PATH --listen HOST:PORT",
@@ -34,10 +35,12 @@ func agentCommand() *cobra.Command {
 	flags.Var((*byteCount)(&o.CatchUpBytesPerSecond), "catch-up-rate", "most to send per second to copies that are behind; 0 for no limit")
 	flags.Var((*byteCount)(&o.UploadBytesPerSecond), "upload-rate", "most to read per second for checkpoints of volumes that are being written; 0 for no limit")
 	flags.Var((*byteCount)(&o.MapCacheBytes), "map-cache", "memory for the block maps of all copies")
+	flags.Var((*byteCount)(&o.VolumeBufferBytes), "lockstep-volume-buffer", "most memory for the buffers of one volume of a secondary VM")
+	flags.Var((*byteCount)(&o.NodeBufferBytes), "lockstep-node-buffer", "most memory for the buffers of all secondary VMs")
 	flags.StringVar(&o.KubeletDir, "kubelet-dir", "", "the kubelet's root `folder`, such as /var/lib/kubelet; turns on block devices and the CSI node service")
 	flags.StringVar(&o.RunDir, "run-dir", defaultRunDir, "`folder` of the host that outlives the agent but not a reboot")
 	flags.StringVar(&o.FrontEnd, "front-end", "auto", "`kind` of new block devices: auto, nbd or fuse")
-	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz and /readyz on (default off)")
+	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz, /readyz and /metrics on (default off)")
 	requireFlags(cmd, "namespace", "node", "data-dir", "nbd-socket", "listen")
 	return cmd
 }

@@ -156,8 +156,8 @@ spec:
                       description: Node holds the copy.
                       type: string
                     state:
-                      description: State is Pending, CatchingUp, InSync, Offline,
-                        Failed or Leaving.
+                      description: State is Pending, CatchingUp, InSync, Secondary,
+                        Offline, Failed or Leaving.
                       type: string
                   required:
                   - node

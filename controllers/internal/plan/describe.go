@@ -40,6 +40,8 @@ func (v Volume) state(r v1alpha1.Replica) v1alpha1.ReplicaState {
 		return v1alpha1.ReplicaOffline
 	case v.inSync(r):
 		return v1alpha1.ReplicaInSync
+	case r.Node == v.secondary():
+		return v1alpha1.ReplicaSecondary
 	case r.ID == "":
 		return v1alpha1.ReplicaPending
 	}
@@ -95,6 +97,9 @@ func (v Volume) degradation() metav1.Condition {
 	synced := v.count(v.inSync)
 	if synced >= v.wanted() {
 		return Condition(v1alpha1.ConditionDegraded, false, "InSync", "%d of %d copies are in sync.", v.wanted(), v.wanted())
+	}
+	if v.hasPrimary() && v.count(func(r v1alpha1.Replica) bool { return v.state(r) == v1alpha1.ReplicaSecondary }) > 0 {
+		return Condition(v1alpha1.ConditionDegraded, false, "Paired", "The VM on %s can take over from the one on %s.", v.secondary(), v.Status.Primary)
 	}
 	behind := v.filter(func(r v1alpha1.Replica) bool { return !v.inSync(r) })
 	if len(behind) == 0 {

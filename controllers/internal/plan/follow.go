@@ -12,7 +12,7 @@ import (
 // vmNode is the node on which followVM wants a copy, or empty. A cordoned node
 // is not one, or the copy that is made to let it drain would be the surplus.
 func (v Volume) vmNode() string {
-	if v.Spec.FollowVM != v1alpha1.FollowReplica || v.Nodes[v.Status.PreferredPrimary].Cordoned {
+	if v.Spec.FollowVM != v1alpha1.FollowReplica || v.Status.Pair != nil || v.Nodes[v.Status.PreferredPrimary].Cordoned {
 		return ""
 	}
 	return v.Status.PreferredPrimary

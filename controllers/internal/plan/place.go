@@ -33,7 +33,7 @@ func (v Volume) Missing() int {
 	if v.follows() {
 		return max(1, v.rescues())
 	}
-	return max(0, v.wanted()-v.count(v.keeps), v.rescues())
+	return max(len(v.pairLacks()), v.wanted()-v.count(v.keeps), v.rescues())
 }
 
 // Place adds as many of the missing copies as it finds nodes for: in the zone
@@ -50,6 +50,7 @@ func (v Volume) Place() {
 		}
 		best := slices.MinFunc(eligible, func(a, b string) int {
 			return cmp.Or(
+				falseFirst(!slices.Contains(v.pairNodes(), a), !slices.Contains(v.pairNodes(), b)),
 				cmp.Compare(v.inZone(a), v.inZone(b)),
 				falseFirst(a != v.vmNode(), b != v.vmNode()),
 				cmp.Compare(v.Nodes[b].attraction(), v.Nodes[a].attraction()),

@@ -20,7 +20,7 @@ func (v Volume) Retire() {
 	}
 	// A stranded volume's surplus is the copy that will let its node drain.
 	for v.count(v.keeps) > allowed && !v.stranded() {
-		v.leave(v.byWorth(func(r v1alpha1.Replica) bool { return v.keeps(r) && r.Node != v.vmNode() })[0])
+		v.leave(v.byWorth(func(r v1alpha1.Replica) bool { return v.keeps(r) && !v.anchored(r.Node) })[0])
 	}
 	for _, old := range v.byWorth(func(r v1alpha1.Replica) bool { return !r.Leaving && !v.keeps(r) }) {
 		others := v.count(func(r v1alpha1.Replica) bool { return r.Node != old.Node && !r.Leaving && v.inSync(r) })

@@ -48,7 +48,10 @@ func (v Volume) ready() bool {
 // rearrangeable reports whether copies may come and go. While a volume that has
 // held data has no primary they may not: a new copy would have no source, and
 // any old one may be what an administrator has to promote.
-func (v Volume) rearrangeable() bool { return v.Status.Epoch == 0 || v.hasPrimary() }
+// Nor may they while a pair runs on them.
+func (v Volume) rearrangeable() bool {
+	return v.Status.Epoch == 0 || v.hasPrimary() && v.secondary() == ""
+}
 
 // inZone counts the kept copies in a node's zone.
 func (v Volume) inZone(node string) int {

@@ -37,6 +37,9 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 		Arrives:    v.Spec.MigratedFrom != nil,
 		Follows:    v.Spec.MirrorOf != "",
 	}
+	if pair := v.Status.Pair; pair != nil {
+		config.Prefer = replication.Node(pair.Primary.Node)
+	}
 	for _, r := range v.Status.Replicas {
 		config.Placements = append(config.Placements, replication.Placement{Node: replication.Node(r.Node), Leaving: r.Leaving})
 	}
@@ -85,6 +88,7 @@ func membershipOf(v *v1alpha1.ReplicatedVolume) (replication.Membership, error) 
 	for _, attachment := range stored.Attachments {
 		m.Grants = append(m.Grants, replication.Grant(attachment.Grant))
 	}
+	addPair(&m, stored.Pair)
 	var err error
 	m.Source, err = sourceOf(v)
 	return m, err

@@ -74,6 +74,7 @@ type Cluster struct {
 	reportQueue    *queue[engine.VolumeID]
 	tombstoneQueue *queue[string]
 	nodeChanged    chan struct{}
+	pairsChanged   chan struct{}
 	// volumesKnown is closed once the engine has been told of every volume.
 	volumesKnown chan struct{}
 
@@ -119,6 +120,7 @@ func newCluster(api client.WithWatch, o Options) *Cluster {
 		reportQueue:    newQueue[engine.VolumeID](),
 		tombstoneQueue: newQueue[string](),
 		nodeChanged:    make(chan struct{}, 1),
+		pairsChanged:   make(chan struct{}, 1),
 		volumesKnown:   make(chan struct{}),
 		volumes:        map[engine.VolumeID]*v1alpha1.ReplicatedVolume{},
 		ids:            map[types.UID]engine.VolumeID{},

@@ -34,6 +34,7 @@ func (c *Cluster) Swap(ctx context.Context, id engine.VolumeID, next replication
 			swapped.Status.Membership = wanted
 			// Any swap shows a live primary, so an order must not linger to fire later.
 			swapped.Status.Promote = ""
+			endOverruledPair(&swapped.Status)
 			err := kubeapi.PatchStatus(ctx, c.api, v, swapped)
 			if err == nil {
 				return membershipOf(swapped)

@@ -63,6 +63,7 @@ func (c *Cluster) dropVolume(v *v1alpha1.ReplicatedVolume) {
 	c.engine.Forget(id)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.notePairLocked(c.volumes[id])
 	delete(c.ids, v.UID)
 	delete(c.volumes, id)
 	c.catalog.touch()
@@ -71,6 +72,8 @@ func (c *Cluster) dropVolume(v *v1alpha1.ReplicatedVolume) {
 func (c *Cluster) remember(id engine.VolumeID, v *v1alpha1.ReplicatedVolume) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.notePairLocked(c.volumes[id])
+	c.notePairLocked(v)
 	c.ids[v.UID], c.volumes[id] = id, v
 	c.catalog.touch()
 }

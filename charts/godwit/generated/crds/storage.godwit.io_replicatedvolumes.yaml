@@ -52,6 +52,10 @@ spec:
       name: Lag
       priority: 1
       type: integer
+    - jsonPath: .status.pair.state
+      name: Pair
+      priority: 1
+      type: string
     - jsonPath: .status.epoch
       name: Epoch
       priority: 1
@@ -220,9 +224,11 @@ spec:
                 type: string
               mode:
                 default: PrimaryBackup
-                description: Mode is how the copies are kept equal.
+                description: Mode is how the copies are kept equal. ActiveActive is
+                  for a VM pair under godwit lockstep.
                 enum:
                 - PrimaryBackup
+                - ActiveActive
                 type: string
               reclaimPolicy:
                 default: Delete
@@ -339,6 +345,16 @@ spec:
                 out migratedFrom'
               rule: '!has(self.migratedFrom) || !has(self.source) && !has(self.mirrorOf)
                 && !has(self.retainedVolume)'
+            - fieldPath: .mode
+              message: 'an ActiveActive volume has one copy for each VM, and goes
+                on with either: leave out replicas and minReplicas'
+              rule: self.mode != 'ActiveActive' || self.replicas == 2 && self.minReplicas
+                == 1
+            - fieldPath: .mode
+              message: 'an ActiveActive volume cannot be mirrored, since a failover
+                takes back writes that the far copy may have: use checkpoints, or
+                mode PrimaryBackup'
+              rule: self.mode != 'ActiveActive' || !has(self.mirror) && !has(self.mirrorOf)
           status:
             description: |-
               ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
@@ -608,6 +624,86 @@ spec:
                 - lagBytes
                 - lagSeconds
                 type: object
+              pair:
+                description: Pair says which VMs run on an ActiveActive volume.
+                properties:
+                  grant:
+                    description: Grant is the revision at which the primary VM got
+                      the volume.
+                    format: int64
+                    minimum: 1
+                    type: integer
+                  primary:
+                    description: Primary is the VM that the world sees.
+                    properties:
+                      contact:
+                        description: Contact is what its hypervisor has to tell the
+                          other, such as an address.
+                        maxLength: 1024
+                        type: string
+                      node:
+                        description: Node runs the VM, and gets a copy of the volume.
+                        type: string
+                      replica:
+                        description: Replica is the ID of the copy under a secondary
+                          VM.
+                        pattern: ^[0-9a-f]{16}$
+                        type: string
+                      vm:
+                        description: VM is the ID that its hypervisor chose.
+                        type: string
+                    required:
+                    - node
+                    - vm
+                    type: object
+                  secondary:
+                    description: Secondary is the VM that can take its place.
+                    properties:
+                      contact:
+                        description: Contact is what its hypervisor has to tell the
+                          other, such as an address.
+                        maxLength: 1024
+                        type: string
+                      node:
+                        description: Node runs the VM, and gets a copy of the volume.
+                        type: string
+                      replica:
+                        description: Replica is the ID of the copy under a secondary
+                          VM.
+                        pattern: ^[0-9a-f]{16}$
+                        type: string
+                      vm:
+                        description: VM is the ID that its hypervisor chose.
+                        type: string
+                    required:
+                    - node
+                    - vm
+                    type: object
+                  state:
+                    description: State is Alone, Joining or Paired.
+                    enum:
+                    - Alone
+                    - Joining
+                    - Paired
+                    type: string
+                  volumes:
+                    description: Volumes are the VM's disks, in this namespace. The
+                      first decides for all.
+                    items:
+                      type: string
+                    maxItems: 16
+                    minItems: 1
+                    type: array
+                    x-kubernetes-list-type: atomic
+                required:
+                - grant
+                - primary
+                - state
+                - volumes
+                type: object
+                x-kubernetes-validations:
+                - message: a pair has a secondary unless it is Alone
+                  rule: has(self.secondary) == (self.state != 'Alone')
               pins:
                 description: Pins lists the states that the copies keep for checkpoints.
                 items:
@@ -702,8 +798,8 @@ spec:
                       description: Node holds the copy.
                       type: string
                     state:
-                      description: State is Pending, CatchingUp, InSync, Offline,
-                        Failed or Leaving.
+                      description: State is Pending, CatchingUp, InSync, Secondary,
+                        Offline, Failed or Leaving.
                       type: string
                   required:
                   - node
@@ -916,6 +1012,18 @@ spec:
         required:
         - spec
         type: object
+        x-kubernetes-validations:
+        - fieldPath: .spec.mode
+          message: 'mode cannot change while a VM has the volume: stop it, or run
+            godwit lockstep release if it has ended'
+          rule: '!has(self.status) || !has(self.status.pair) || self.spec.mode ==
+            ''ActiveActive'''
+        - fieldPath: .spec.mode
+          message: 'an ActiveActive volume cannot be migrated: use mode PrimaryBackup
+            until the migration has completed'
+          rule: self.spec.mode != 'ActiveActive' || !(has(self.status) && has(self.status.migration))
+            && (!has(self.spec.migratedFrom) || has(self.status) && has(self.status.arrival)
+            && self.status.arrival == 'Arrived')
     selectableFields:
     - jsonPath: .status.volumeID
     served: true
