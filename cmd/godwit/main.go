@@ -39,6 +39,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.AddCommand(agentCommand(), controllerCommand(), exportCommand(), importCommand(), keeperCommand(), mirrorCommand(), promoteCommand(), waitCommand())
 	root.AddCommand(migrateCommand(), pairCommand(), unpairCommand())
+	root.AddCommand(lockstepCommand())
 	return root
 }
 
