@@ -12,6 +12,8 @@ import (
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
+const piece = 64 << 10
+
 // alone returns a node that lists one volume.
 func alone(t *testing.T) (*node, Image) {
 	n, image := newSite(t, "a")[0], on("a", "prod", "db")
@@ -134,30 +136,30 @@ func TestTheIndexLeavesTheLastOfThePoolToVolumes(t *testing.T) {
 
 func TestAStaleIndexCannotCorruptTheCopy(t *testing.T) {
 	nodes, image := newSite(t, "a", "b"), on("b", "prod", "base")
-	content := noise(1, 4*mib)
-	v := newLogged(t, 4*mib, content)
+	content := noise(1, 4*piece)
+	v := newLogged(t, 4*piece, content)
 	for _, n := range nodes {
 		n.list(Catalog{Images: []Image{image}})
 	}
 	nodes[1].refresh(image, v)
-	v.write(mib, noise(2, mib))
-	v.write(3*mib, make([]byte, mib))
+	v.write(piece, noise(2, piece))
+	v.write(3*piece, make([]byte, piece))
 	for _, n := range nodes {
-		if claimed, sound := claims(t, n.Library("hq", "prod"), content); claimed != 4*mib || sound != 2*mib {
+		if claimed, sound := claims(t, n.Library("hq", "prod"), content); claimed != 4*piece || sound != 2*piece {
 			t.Fatalf("the index is not stale: %d claimed, %d right", claimed, sound)
 		}
-		if sent := migrate(t, n.Library("hq", "prod"), content); sent != 2*mib {
-			t.Errorf("%d bytes sent to %s; want the 2 MiB that changed", sent, n.Node)
+		if sent := migrate(t, n.Library("hq", "prod"), content); sent != 2*piece {
+			t.Errorf("%d bytes sent to %s; want the half that changed", sent, n.Node)
 		}
 	}
 	nodes[1].stop()
-	if sent := migrate(t, nodes[0].Library("hq", "prod"), content); sent != 4*mib {
+	if sent := migrate(t, nodes[0].Library("hq", "prod"), content); sent != 4*piece {
 		t.Errorf("%d bytes sent with the neighbour down", sent)
 	}
 }
 
 func TestADamagedOrLostIndexIsMadeAnew(t *testing.T) {
-	content := noise(1, mib)
+	content := noise(1, piece)
 	flip := func(at int) func(string) error {
 		return func(file string) error {
 			b, err := os.ReadFile(file)
@@ -177,7 +179,7 @@ func TestADamagedOrLostIndexIsMadeAnew(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			n, image := alone(t)
-			v := newLogged(t, mib, content)
+			v := newLogged(t, piece, content)
 			n.refresh(image, v)
 			must(t, damage(filepath.Join(n.Dir, image.Key, "0")))
 			if name == "header" || name == "version" {
@@ -187,9 +189,9 @@ func TestADamagedOrLostIndexIsMadeAnew(t *testing.T) {
 			migrate(t, n.Library("hq", "prod"), content)
 			eventually(t, "whole again", func() bool {
 				_, sound := claims(t, n.Library("hq", "prod"), content)
-				return sound == mib
+				return sound == piece
 			})
-			if v.read.Load() < 2*mib {
+			if v.read.Load() < 2*piece {
 				t.Error("the volume was not read again")
 			}
 		})
@@ -205,15 +207,15 @@ func TestANamespaceUsesOnlyItsOwnAndSharedVolumes(t *testing.T) {
 		n.list(catalog)
 	}
 	for i, image := range images {
-		contents = append(contents, noise(byte(i), mib/4))
-		nodes[image.Node[0]-'a'].refresh(image, newLogged(t, mib, contents[i]))
+		contents = append(contents, noise(byte(i), piece))
+		nodes[image.Node[0]-'a'].refresh(image, newLogged(t, piece, contents[i]))
 	}
 	n := nodes[0]
-	for i, want := range []int{mib / 4, mib / 4, 0, 0, mib / 4} {
+	for i, want := range []int{piece, piece, 0, 0, piece} {
 		n.requireHas("prod", contents[i], want)
 	}
-	n.requireHas("rival", slices.Concat(contents[2:]...), 3*mib/4)
-	if sent := migrate(t, n.Library("hq", "prod"), slices.Concat(contents...)); sent != mib/2 {
+	n.requireHas("rival", slices.Concat(contents[2:]...), 3*piece)
+	if sent := migrate(t, n.Library("hq", "prod"), slices.Concat(contents...)); sent != 2*piece {
 		t.Errorf("%d bytes sent; want the rival's two volumes that are not shared", sent)
 	}
 

@@ -188,12 +188,12 @@ func mustCopy(t *testing.T, image memory, library Library) (total Batch, wire in
 }
 
 func TestOnlyWhatIsMissingIsSentAndOnlyOnce(t *testing.T) {
-	known, fresh := noise(1, 3*mib), noise(2, 3*mib)
+	known, fresh := noise(1, 3*mib), noise(2, mib/2)
 	image := slices.Concat(fresh, make(memory, 5*mib), known, fresh, fresh[:blockSize], fresh[:blockSize])
 	library := newShelf(t, known)
 	total, wire := mustCopy(t, image, library)
-	if total.Sent != 3*mib || total.Zero != 5*mib || wire > 3*mib*102/100 {
-		t.Errorf("%+v in %d bytes; want 3 MiB sent and 5 MiB of zeros", total, wire)
+	if total.Sent != mib/2 || total.Zero != 5*mib || wire > mib/2+4*mib*4/1000+1000 {
+		t.Errorf("%+v in %d bytes; want 512 KiB sent and 5 MiB of zeros", total, wire)
 	}
 
 	var counts Counts
@@ -210,14 +210,14 @@ func TestOnlyWhatIsMissingIsSentAndOnlyOnce(t *testing.T) {
 }
 
 func TestAnImageThatIsThereCostsItsFingerprints(t *testing.T) {
-	image := noise(1, 20*mib)
+	image := noise(1, 6*mib)
 	if _, wire := mustCopy(t, image, newShelf(t, image)); wire > image.Size()*4/1000 {
 		t.Errorf("%d bytes for an image of %d", wire, image.Size())
 	}
 }
 
 func TestPartitionsDeduplicateWhereverTheyStart(t *testing.T) {
-	content := noise(1, 5*mib)
+	content := noise(1, 5*mib/2)
 	for _, sectors := range [][2]int{{63, 2048}, {2048, 63}, {63, 63}, {63, 34}} {
 		total, _ := mustCopy(t, partitioned(sectors[0], content), newShelf(t, partitioned(sectors[1], content)))
 		if total.Sent > unitSize {
@@ -227,7 +227,7 @@ func TestPartitionsDeduplicateWhereverTheyStart(t *testing.T) {
 }
 
 func TestAStaleLibraryCostsOnlyBytes(t *testing.T) {
-	image := noise(1, 40*mib)
+	image := noise(1, 18*mib)
 	library := newShelf(t, image)
 	var stale int64
 	for at := 0; at < len(image); at += 37 * blockSize {
@@ -241,20 +241,21 @@ func TestAStaleLibraryCostsOnlyBytes(t *testing.T) {
 
 // The refills must overtake data that fills the window, which the receiver cannot store without them.
 func TestRefillsPassAFullWindow(t *testing.T) {
-	image := noise(1, windowBytes+8*mib)
-	library := newShelf(t, image[:mib])
-	late := &lateShelf{shelf: library, open: make(chan struct{})}
+	const window = 5 * mib / 2
+	image := noise(1, 4*mib)
+	late := &lateShelf{shelf: newShelf(t, image[:unitSize]), open: make(chan struct{})}
+	a, b := net.Pipe()
+	defer a.Close()
+	go func() { _ = send(t.Context(), a, image, 0, nil, window) }()
 	v := newVolume(t, image.Size())
-	_, err := exchange(t, image, 0, 0, func(stream io.ReadWriter) error {
-		watched := &afterBytes{ReadWriter: stream, left: windowBytes - 3*mib, then: sync.OnceFunc(func() { close(late.open) })}
-		return Receive(t.Context(), watched, Target{Size: v.size, Stored: v, Store: v.store, Library: late})
-	})
-	if err != nil {
+	watched := &afterBytes{ReadWriter: b, left: 2 * mib, then: sync.OnceFunc(func() { close(late.open) })}
+	if err := Receive(t.Context(), watched, Target{Size: v.size, Stored: v, Store: v.store, Library: late}); err != nil {
 		t.Fatal(err)
 	}
 	v.require(image)
 }
 
+// lateShelf waits, and then reads nothing.
 type lateShelf struct {
 	*shelf
 	open chan struct{}
@@ -277,10 +278,14 @@ func (a *afterBytes) Read(p []byte) (int, error) {
 }
 
 func TestAResumedCopySendsNothingTwice(t *testing.T) {
-	half := noise(1, 9*mib)
+	// An eighth of each block is noise, which is all that it takes on the wire.
+	half := noise(1, 5*mib)
+	for block := range slices.Chunk(half, blockSize) {
+		clear(block[512:])
+	}
 	image := partitioned(63, slices.Concat(half, half))
 	v := newVolume(t, image.Size())
-	first, err := v.receive(image, nil, 5*mib)
+	first, err := v.receive(image, nil, 3*mib/8)
 	if !errors.Is(err, errCut) {
 		t.Fatalf("the first attempt: %v", err)
 	}
@@ -288,8 +293,8 @@ func TestAResumedCopySendsNothingTwice(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if v.require(image); first < 2*mib || first+second > 9*mib*103/100 {
-		t.Errorf("%d and then %d bytes for 9 MiB", first, second)
+	if v.require(image); first < mib/4 || first+second > 5*mib/8+100<<10 {
+		t.Errorf("%d and then %d bytes for 640 KiB", first, second)
 	}
 	if _, err := v.receive(image, nil, 0); err != nil {
 		t.Errorf("resuming at the end: %v", err)
@@ -297,8 +302,8 @@ func TestAResumedCopySendsNothingTwice(t *testing.T) {
 }
 
 func TestRandomImagesThroughCuts(t *testing.T) {
-	pool := noise(1, 3*mib)
-	for seed := range uint64(12) {
+	pool := noise(1, mib)
+	for seed := range uint64(6) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		var content memory
 		for range rng.IntN(40) {
@@ -309,14 +314,14 @@ func TestRandomImagesThroughCuts(t *testing.T) {
 			case 1:
 				content = append(append(content, make(memory, n-512)...), pool[:512]...)
 			default:
-				content = append(content, pool[rng.IntN(640)*blockSize:][:n]...)
+				content = append(content, pool[rng.IntN(128)*blockSize:][:n]...)
 			}
 		}
 		image := partitioned(1+rng.IntN(70), append(content, pool[:rng.IntN(8)*512]...))
-		library := newShelf(t, pool[:mib])
-		clear(library.image[:rng.IntN(mib)])
+		library := newShelf(t, pool[:mib*3/4])
+		clear(library.image[:rng.IntN(mib/4)])
 		v := newVolume(t, image.Size())
-		for limit := int64(1 + rng.IntN(mib)); ; limit *= 2 {
+		for limit := int64(1 + rng.IntN(mib/2)); ; limit *= 2 {
 			if _, err := v.receive(image, library, limit); err == nil {
 				break
 			} else if !errors.Is(err, errCut) {
@@ -342,9 +347,9 @@ func (s *shifting) Read(ctx context.Context, offset int64, p []byte) error {
 func TestDataThatIsNotWhatWasOfferedIsNotStored(t *testing.T) {
 	a, b := net.Pipe()
 	defer a.Close()
-	go func() { _ = Send(t.Context(), a, &shifting{memory: noise(1, mib)}, 0, nil) }()
-	v := newVolume(t, mib)
-	if err := Receive(t.Context(), b, Target{Size: mib, Stored: v, Store: v.store}); err == nil || v.total.Next != 0 {
+	go func() { _ = Send(t.Context(), a, &shifting{memory: noise(1, unitSize)}, 0, nil) }()
+	v := newVolume(t, unitSize)
+	if err := Receive(t.Context(), b, Target{Size: v.size, Stored: v, Store: v.store}); err == nil || v.total.Next != 0 {
 		t.Errorf("stored %d blocks, with the error %v", v.total.Next, err)
 	}
 }

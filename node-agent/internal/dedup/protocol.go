@@ -223,8 +223,9 @@ type link struct {
 	carried atomic.Int64
 }
 
-func (l *link) send(m message) error {
-	frame := frameOf(m)
+func (l *link) send(m message) error { return l.write(frameOf(m)) }
+
+func (l *link) write(frame []byte) error {
 	l.carried.Add(int64(len(frame)))
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 
@@ -30,7 +31,7 @@ type sender struct {
 	credit *semaphore.Weighted
 
 	wants, agains chan request
-	outbox        chan message
+	outbox        chan []byte
 	acks          chan *offered
 
 	mu sync.Mutex
@@ -53,13 +54,17 @@ type request struct {
 // it all. It calls stored, unless that is nil, as the receiver gets on. Nothing
 // below that block is read again.
 func Send(ctx context.Context, stream io.ReadWriter, image diskimage.Image, from blocklog.Block, stored func(next blocklog.Block)) error {
+	return send(ctx, stream, image, from, stored, windowBytes)
+}
+
+func send(ctx context.Context, stream io.ReadWriter, image diskimage.Image, from blocklog.Block, stored func(blocklog.Block), window int64) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	s := &sender{
 		ctx: ctx, link: link{stream: stream}, image: image, hello: helloFor(image.Size(), from),
-		slots: make(chan struct{}, windowOffers), credit: semaphore.NewWeighted(windowBytes),
+		slots: make(chan struct{}, windowOffers), credit: semaphore.NewWeighted(window),
 		wants: make(chan request, windowOffers), agains: make(chan request, windowOffers),
-		outbox: make(chan message, windowOffers), acks: make(chan *offered, windowOffers), open: map[int64]*offered{},
+		outbox: make(chan []byte, windowOffers), acks: make(chan *offered, windowOffers), open: map[int64]*offered{},
 	}
 	for _, stage := range []func() error{s.scan, s.listen, s.compress, s.transmit, s.refill} {
 		spawn(fail, stage)
@@ -191,9 +196,11 @@ func (s *sender) gather(dst []byte, reader *fingerprint.Reader, r request) ([]by
 
 func (s *sender) compress() error {
 	var packed bytes.Buffer
+	// Both ends allocate twice the history, which a small image need not pay for.
+	history := min(historyBytes, 1<<bits.Len64(uint64(s.hello.size-s.hello.from)|unitSize))
 	// Units have their fingerprints, so the stream needs no checksum.
 	encoder, err := zstd.NewWriter(&packed, zstd.WithEncoderLevel(zstd.SpeedBetterCompression),
-		zstd.WithWindowSize(historyBytes), zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false))
+		zstd.WithWindowSize(history), zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false))
 	if err != nil {
 		return err
 	}
@@ -221,9 +228,9 @@ func (s *sender) compress() error {
 				return err
 			}
 			r.credit.Store(length)
-			m = &data{bytes.Clone(packed.Bytes())}
+			m = &data{packed.Bytes()}
 		}
-		if err := put(s.ctx, s.outbox, m); err != nil {
+		if err := put(s.ctx, s.outbox, frameOf(m)); err != nil {
 			return err
 		}
 	}
@@ -233,9 +240,9 @@ func (s *sender) compress() error {
 // transmit lets the compressor work ahead while the link is busy.
 func (s *sender) transmit() error {
 	for s.ctx.Err() == nil {
-		m, err := take(s.ctx, s.outbox)
+		frame, err := take(s.ctx, s.outbox)
 		if err == nil {
-			err = s.link.send(m)
+			err = s.link.write(frame)
 		}
 		if err != nil {
 			return err
