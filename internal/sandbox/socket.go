@@ -25,13 +25,18 @@ func (s *Sandbox) Socket(node string) string { return s.path(node, "nbd.sock") }
 
 // Dial opens a volume of the default namespace through a node.
 func (s *Sandbox) Dial(ctx context.Context, node, volume string) (*nbdclient.Client, error) {
+	return s.DialExport(ctx, node, Export(volume))
+}
+
+// DialExport opens NAMESPACE/NAME through a node.
+func (s *Sandbox) DialExport(ctx context.Context, node, export string) (*nbdclient.Client, error) {
 	var disk *nbdclient.Client
 	err := withShortPath(s.Socket(node), func(path string) (err error) {
-		disk, err = nbdclient.Dial(ctx, "unix", path, Export(volume))
+		disk, err = nbdclient.Dial(ctx, "unix", path, export)
 		return err
 	})
 	if err != nil {
-		return nil, fmt.Errorf("open %s through %s: %w", volume, node, err)
+		return nil, fmt.Errorf("open %s through %s: %w", export, node, err)
 	}
 	return disk, nil
 }

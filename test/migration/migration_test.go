@@ -16,7 +16,7 @@ import (
 
 func TestMigrations(t *testing.T) {
 	s := rig.NewSites(t, rig.Config{Shape: sandbox.Shape{Nodes: 2}}, relay.Shape{BitsPerSecond: 100e6, RoundTrip: 20 * time.Millisecond})
-	for _, story := range []func(*testing.T, *rig.Sites){switchTogether, dryRun, refusals, cancellation, resumption, postCopy} {
+	for _, story := range []func(*testing.T, *rig.Sites){switchTogether, dryRun, refusals, cancellation, resumption, postCopy, deduplication} {
 		story(t, s)
 	}
 }
