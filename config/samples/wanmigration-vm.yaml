@@ -1,4 +1,5 @@
-# Moves the VM of virtualmachine.yaml. The far site must allow it: see remotesite.yaml.
+# Moves the VM of virtualmachine.yaml. The far cluster must set
+# spec.allowVirtualMachines in its RemoteSite for this one.
 apiVersion: storage.godwit.io/v1alpha1
 kind: WANMigration
 metadata:
