@@ -143,7 +143,7 @@ func (f *farMachines) checkArrived(ctx context.Context, caller *v1alpha1.RemoteS
 			return err
 		case !broughtBy(v, caller, offer.Migration):
 			return call.Refuse("VolumeNotFound", "there is no volume %s that this migration has brought", name)
-		case v.Status.Arrival != v1alpha1.ArrivalBorrowing && v.Status.Arrival != v1alpha1.ArrivalArrived:
+		case v.Status.Arrival == "" || v.Status.Arrival == v1alpha1.ArrivalReceiving:
 			return call.Refuse("Starting", "the volume %s does not take writes yet", name)
 		case !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionClaimed):
 			return call.Refuse("Starting", "the volume %s has no claim yet", name)

@@ -51,7 +51,7 @@ func (c *cluster) awaitThawed(g *guest, freezesBefore int) {
 	})
 }
 
-func (c *cluster) restoredMachine(name string) *unstructured.Unstructured {
+func (c *cluster) storedMachine(name string) *unstructured.Unstructured {
 	c.t.Helper()
 	vm := &unstructured.Unstructured{}
 	vm.SetGroupVersionKind(kubevirtv1.VirtualMachineGroupVersionKind)
@@ -93,7 +93,7 @@ func testWholeMachine(c *cluster) {
 	c.expect("pvc-1", "thawed")
 	spec := c.Get("x-root").Spec
 	c.equal("the restored volume", fmt.Sprint(spec.Size.String(), " ", spec.Replicas, " ", spec.Claim.AccessMode), "2Mi 3 ReadWriteOnce")
-	vm := c.restoredMachine("x-db")
+	vm := c.storedMachine("x-db")
 	c.equal("the run strategy", text(vm, "spec", "runStrategy"), "Halted")
 	c.equal("the list of disks", text(vm, "spec", "template", "spec", "volumes"),
 		"[map[name:root persistentVolumeClaim:map[claimName:x-root]] map[name:foreign persistentVolumeClaim:map[claimName:x-foreign]]]")
@@ -114,7 +114,7 @@ func testConsistency(c *cluster) {
 
 	// A bare instance comes back as a VM.
 	c.await(c.apply("VolumeRestore", "agentless", "{checkpoint: agentless, prefix: y-}"), v1alpha1.ConditionCompleted, metav1.ConditionTrue, "")
-	c.equal("the list of disks", text(c.restoredMachine("y-agentless"), "spec", "template", "spec", "volumes"), "[map[name:any persistentVolumeClaim:map[claimName:y-any]]]")
+	c.equal("the list of disks", text(c.storedMachine("y-agentless"), "spec", "template", "spec", "volumes"), "[map[name:any persistentVolumeClaim:map[claimName:y-any]]]")
 
 	c.machine("diskless", "missing")
 	for name, reason := range map[string]string{"diskless": "NoDisks", "absent": "MachineNotFound"} {
