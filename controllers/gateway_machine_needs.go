@@ -123,7 +123,7 @@ type machineTrial struct {
 	problems, missing []string
 }
 
-func (t *machineTrial) object(reason, format string, args ...any) {
+func (t *machineTrial) complain(reason, format string, args ...any) {
 	t.reason, t.problems = cmp.Or(t.reason, reason), append(t.problems, fmt.Sprintf(format, args...))
 }
 
@@ -144,7 +144,7 @@ func (t *machineTrial) run(ctx context.Context) error {
 		}
 	}
 	if len(t.missing) > 0 {
-		t.object("NeedsMissing", "create what the VM needs: %s", strings.Join(t.missing, ", "))
+		t.complain("NeedsMissing", "create what the VM needs: %s", strings.Join(t.missing, ", "))
 	}
 	if t.reason != "" {
 		return call.Refuse(t.reason, "%s", strings.Join(t.problems, "; "))
@@ -158,7 +158,7 @@ func (t *machineTrial) checkNames(ctx context.Context) error {
 		return err
 	}
 	if vmi != nil || slices.ContainsFunc(t.neighbours, func(other kubevirtv1.VirtualMachine) bool { return other.Name == t.vm.Name }) {
-		t.object("NameTaken", "another VM is named %s: delete it", t.vm.Name)
+		t.complain("NameTaken", "another VM is named %s: delete it", t.vm.Name)
 	}
 	for _, name := range t.offer.Claims {
 		v, volumeErr := find[v1alpha1.ReplicatedVolume](ctx, t.api, t.vm.Namespace, name)
@@ -167,9 +167,9 @@ func (t *machineTrial) checkNames(ctx context.Context) error {
 		case volumeErr != nil || claimErr != nil:
 			return errors.Join(volumeErr, claimErr)
 		case v != nil && !ours:
-			t.object("NameTaken", "another volume is named %s: delete it", name)
+			t.complain("NameTaken", "another volume is named %s: delete it", name)
 		case claim != nil && (!ours || claim.Spec.VolumeName != persistentVolumeName(v)):
-			t.object("NameTaken", "another claim is named %s: delete it", name)
+			t.complain("NameTaken", "another claim is named %s: delete it", name)
 		}
 	}
 	return nil
@@ -179,7 +179,7 @@ func (t *machineTrial) checkNames(ctx context.Context) error {
 func (t *machineTrial) checkDisks(ctx context.Context) error {
 	for _, volume := range t.vm.Spec.Template.Spec.Volumes {
 		if volume.HostDisk != nil {
-			t.object("MachineRefused", "the disk %.63s is a file of the node, which another site may not name: import it into a volume", volume.Name)
+			t.complain("MachineRefused", "the disk %.63s is a file of the node, which another site may not name: import it into a volume", volume.Name)
 		}
 		for _, name := range diskClaims([]kubevirtv1.Volume{volume}) {
 			readOnly := volume.Ephemeral != nil || volume.PersistentVolumeClaim != nil && volume.PersistentVolumeClaim.ReadOnly
@@ -222,7 +222,7 @@ func (t *machineTrial) checkClaim(ctx context.Context, name string, readOnly boo
 		}
 	}
 	if len(users) > 0 {
-		t.object("InUse", "the %s uses the claim %s, which the VM would write to: take the disk out of one of them", users[0], name)
+		t.complain("InUse", "the %s uses the claim %s, which the VM would write to: take the disk out of one of them", users[0], name)
 	}
 	return err
 }
@@ -232,7 +232,7 @@ func (t *machineTrial) checkNeed(ctx context.Context, n need) error {
 	if n.kind == kubeapi.NetworkKind && n.namespace != t.vm.Namespace {
 		// This is Multus's own rule, where its namespaces are isolated.
 		if n.namespace != metav1.NamespaceDefault {
-			t.object("MachineRefused", "the network %.63s/%.253s is of another namespace: use one of the VM's own, or of default", n.namespace, n.name)
+			t.complain("MachineRefused", "the network %.63s/%.253s is of another namespace: use one of the VM's own, or of default", n.namespace, n.name)
 			return nil
 		}
 		label += " in the namespace default"
@@ -257,7 +257,7 @@ func (t *machineTrial) checkNeed(ctx context.Context, n need) error {
 	case apierrors.IsNotFound(err):
 		t.missing = append(t.missing, label)
 	case apierrors.IsForbidden(err):
-		t.object("NeedsUnknown", "the %s cannot be looked for: let Godwit's controller get it", label)
+		t.complain("NeedsUnknown", "the %s cannot be looked for: let Godwit's controller get it", label)
 	default:
 		return err
 	}

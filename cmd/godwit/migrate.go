@@ -116,7 +116,8 @@ func (f *migrateFlags) run(cmd *cobra.Command, volumes []string) error {
 		defer cancel()
 	}
 	f.spec.Volumes = slices.Compact(slices.Sorted(slices.Values(volumes)))
-	m, existed, err := migrate.Begin(ctx, api, cmp.Or(f.namespace, current), f.spec, choose)
+	// An interruption must not leave it unknown whether there is a migration.
+	m, existed, err := migrate.Begin(context.WithoutCancel(ctx), api, cmp.Or(f.namespace, current), f.spec, choose)
 	if err != nil {
 		return fmt.Errorf("migrate %s: %w", subjectOf(f.spec), err)
 	}
@@ -163,15 +164,21 @@ func subjectOf(spec v1alpha1.WANMigrationSpec) string {
 	return strings.Join(spec.Volumes, ", ")
 }
 
+// workingPhases are also the reasons of a migration that waits for nothing.
+var workingPhases = []v1alpha1.MigrationPhase{
+	v1alpha1.MigrationCopying, v1alpha1.MigrationConverging, v1alpha1.MigrationSwitching, v1alpha1.MigrationPostCopy, v1alpha1.MigrationVerifying,
+}
+
 // showMigration returns what draws m as it stands, and says once what it waits for.
 func showMigration(p *progress, m *v1alpha1.WANMigration) func(trouble error) {
 	draw, said := p.phases(), ""
 	return func(trouble error) {
 		news := ""
-		// A reason that only repeats the phase is no news.
-		if c := meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted); trouble != nil {
-			news = "The API server does not answer, which does not stop the migration."
-		} else if c != nil && c.Status == metav1.ConditionFalse && c.Reason != string(m.Status.Phase) && m.Status.Phase != v1alpha1.MigrationFailed {
+		switch c := meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted); {
+		case trouble != nil:
+			news = fmt.Sprintf("The migration cannot be read for now, and is not cancelled: %v", trouble)
+		case c == nil || c.Status == metav1.ConditionTrue || meta.IsStatusConditionTrue(m.Status.Conditions, v1alpha1.ConditionFailed):
+		case !slices.Contains(workingPhases, v1alpha1.MigrationPhase(c.Reason)):
 			news = c.Message
 		}
 		if news != said && news != "" {
