@@ -75,6 +75,8 @@ type cluster struct {
 	received, allowed atomic.Int64
 	sessions          atomic.Int64
 	apiDown           atomic.Bool
+	// muted loses what a migration's far end says.
+	muted atomic.Bool
 
 	mu         sync.Mutex
 	nodes      map[string]*node
@@ -117,6 +119,7 @@ func newCluster(t *testing.T, follows bool, nodes ...string) *cluster {
 			e.follow(&metered{Conn: conn, cluster: c})
 		}, nil
 	})
+	agentapi.Emigrate.Handle(mux, c.immigrate)
 	c.gateway, _ = background(t, site.Gateway{
 		Key: func() site.Key { return c.key }, Handler: mux, Log: c.log,
 		Admit: func(context.Context, site.Identity, *site.Acceptance) error { return nil },
@@ -192,10 +195,13 @@ func (c *cluster) Swap(_ context.Context, _ engine.VolumeID, next rep.Membership
 
 func (c *cluster) Report(engine.VolumeID, engine.Report) {}
 
-func (c *cluster) Lead(r *engine.Reign) { c.service.Lead(r) }
+func (c *cluster) Lead(r *engine.Reign) {
+	go c.service.Emigrate(r)
+	c.service.Lead(r)
+}
 
-func (c *cluster) Fetch(*engine.Reign, rep.Traits, blocklog.Block, []byte) error {
-	return errors.New("the volume has no source")
+func (c *cluster) Fetch(r *engine.Reign, _ rep.Traits, first blocklog.Block, data []byte) error {
+	return c.service.Borrow(r, first, data)
 }
 
 func (c *cluster) leader() *end {
@@ -220,10 +226,12 @@ func (c *cluster) mirrorAt(config site.Config) {
 	})
 }
 
-func (c *cluster) mirrorTo(far *cluster) {
+func (c *cluster) mirrorTo(far *cluster) { c.mirrorAt(*c.configOf(far)) }
+
+func (c *cluster) configOf(far *cluster) *site.Config {
 	certificate, err := c.key.Certify(site.Certificate{}, time.Now())
 	must(c.t, err)
-	c.mirrorAt(site.Config{Address: far.gateway, Identity: far.key.Identity(), Certificate: certificate})
+	return &site.Config{Namespaces: []string{"ns"}, Address: far.gateway, Identity: far.key.Identity(), Certificate: certificate}
 }
 
 func join(source, far *cluster) {

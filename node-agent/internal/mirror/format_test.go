@@ -27,6 +27,21 @@ var (
 		"pulse":   &pulse{time.Second, true, 4096, []byte("in use")},
 		"ack":     &ack{60, 8192, true, false},
 		"refusal": &refusal{[]byte("Diverged"), []byte("both sites take writes")},
+
+		"admission": &admission{*resume(catchup.Level(someHistory, 40), someHistory), someReceipt},
+		"receipt":   &someReceipt,
+		"survey":    &survey{60, 1 << 20},
+		"tunnel":    &tunnel{relayed: true, bytes: []byte("frames")},
+		"grant":     &grant{60, []rep.Origin{{Attachment: 1, Request: 2, At: rep.Position{Epoch: 3, Seq: 55}}}},
+		"want":      &want{1, []blocklog.Extent{{Block: 1, Count: 2}, {Block: 9, Count: 3}}},
+		"blocks":    &blocks{1, replica.AppendThin(nil, 8, make([]byte, blockSize))},
+		"proof":     &proof{20, []blocklog.Extent{{Block: 1, Count: 2}}, bytes.Repeat([]byte{7}, 32)},
+		"verdict":   &verdict{},
+	}
+	someReceipt = receipt{borrowing, 60, 61, 9, tally{1, 2, 3, 4}, 5, []byte("degraded")}
+	somePassage = passage{
+		arrival{borrowing, 3, catchup.Level(someHistory[1:], 60), true, rep.Position{Epoch: 1, Seq: 9}, tally{1, 2, 3, 4}},
+		departure{[]byte("id"), 5, 6},
 	}
 	someStanding = standing{
 		role: following, junction: someJunction, keep: 7, yielded: true, session: 8, pass: catchup.Level(someHistory[1:], 60),
@@ -78,6 +93,34 @@ func TestStandingOfVersion1(t *testing.T) {
 	}
 }
 
+func TestPassageOfVersion1(t *testing.T) {
+	traits := rep.Traits{Migration: fixture(t, "passage", somePassage.traits(rep.Traits{}).Migration)}
+	if got, err := passageOf(traits, rep.Config{}); err != nil || !reflect.DeepEqual(got, somePassage) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	traits.Migration[0]++
+	if _, err := passageOf(traits, rep.Config{}); call.Reason(err) != "UnknownVersion" {
+		t.Errorf("a later version: %v", err)
+	}
+}
+
+func FuzzPassage(f *testing.F) {
+	f.Add(somePassage.traits(rep.Traits{}).Migration)
+	f.Fuzz(func(t *testing.T, b []byte) {
+		p, err := passageOf(rep.Traits{Migration: b}, rep.Config{})
+		if err != nil {
+			return
+		}
+		written := p.traits(rep.Traits{})
+		if again, err := passageOf(*written, rep.Config{}); err != nil || !bytes.Equal(again.traits(rep.Traits{}).Migration, written.Migration) {
+			t.Fatalf("%+v came back as %+v, %v", p, again, err)
+		}
+		if p.in.stage.published(); p.in.stage > receiving {
+			passMark(p.in.pass)
+		}
+	})
+}
+
 func FuzzDecode(f *testing.F) {
 	for _, m := range someMessages {
 		f.Add(encode(m))
@@ -96,6 +139,10 @@ func FuzzDecode(f *testing.F) {
 			resume(catchup.Level(m.history, m.head), m.history).Range()
 		case *welcome:
 			resume(&m.pass, someHistory).Range()
+		case *admission:
+			resume(&m.pass, someHistory).Range()
+		case *blocks:
+			_ = checkLent(m.records, []blocklog.Extent{{Block: 8, Count: 1}})
 		case *part:
 			if checkPart(m, resume(catchup.Level(someHistory, 40), someHistory)) == nil {
 				relocate(within(m.records, m.size), 0, stageStart)

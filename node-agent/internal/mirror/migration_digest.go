@@ -2,16 +2,21 @@ package mirror
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash"
+	"slices"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -20,24 +25,63 @@ import (
 // stretch at a time, so that both sites read at once. The guest is writing to it
 // by then, and what it has overwritten is left out at both.
 const (
-	proofBytes     = 16 << 20
+	proofBlocks    = 4096
+	readBytes      = 256 << 10
 	digestMismatch = "DigestMismatch"
 )
 
 var zeroBlock [blockSize]byte
 
-// digest adds the address and the contents of each block that is not zero.
-func digest(h hash.Hash, records []blocklog.Record) {
+// digest hashes the address and the contents of each block in [from, to) that is neither zero nor skipped.
+func (e *end) digest(ctx context.Context, view blocklog.View, from, to blocklog.Block, skipped []blocklog.Extent) ([]byte, error) {
+	h, room := sha256.New(), buffer.Get(readBytes)
+	defer room.Release()
+	for _, skip := range append(slices.Clip(skipped), blocklog.Extent{Block: to}) {
+		if skip.Block < from {
+			return nil, fmt.Errorf("%w: a skipped extent is out of place", codec.ErrMalformed)
+		}
+		for from < skip.Block {
+			extents, _, err := view.Extents(from, skip.Block, catchup.MaxExtents)
+			for i := 0; i < len(extents) && err == nil; i++ {
+				if from = extents[i].Block + extents[i].Count; extents[i].Kind != blocklog.Zero {
+					err = cmp.Or(ctx.Err(), hashBlocks(h, view, extents[i].Block, from, room.B))
+				}
+			}
+			if err != nil {
+				return nil, e.mend(ctx, err)
+			}
+		}
+		from = skip.Block + skip.Count
+	}
+	return h.Sum(nil), nil
+}
+
+func hashBlocks(h hash.Hash, view blocklog.View, from, to blocklog.Block, room []byte) error {
 	var address [8]byte
-	for _, r := range records {
-		for i := range len(r.Data) / blockSize {
-			if block := r.Data[i*blockSize:][:blockSize]; !bytes.Equal(block, zeroBlock[:]) {
-				binary.BigEndian.PutUint64(address[:], uint64(r.Block)+uint64(i))
+	for from < to {
+		data := room[:min(to-from, readBytes/blockSize)*blockSize]
+		if _, err := view.Read(from, data); err != nil {
+			return err
+		}
+		for ; len(data) > 0; from, data = from+1, data[blockSize:] {
+			if !bytes.Equal(data[:blockSize], zeroBlock[:]) {
+				binary.BigEndian.PutUint64(address[:], uint64(from))
 				h.Write(address[:])
-				h.Write(block)
+				h.Write(data[:blockSize])
 			}
 		}
 	}
+	return nil
+}
+
+// mend has the primary repair the block that an error is about, if it is about one, for the next try.
+func (e *end) mend(ctx context.Context, err error) error {
+	bad, ok := errors.AsType[*blocklog.CorruptError](err)
+	if !ok {
+		return err
+	}
+	_, _ = e.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, bad }) // it fails by design
+	return call.Refuse(agentapi.BadBlock, "%v; it is repaired if another copy has it, and otherwise must be overwritten", err)
 }
 
 // settle is the source's end of a session of the settle stream.
@@ -71,23 +115,10 @@ func (m *emigrant) check(ctx context.Context, from blocklog.Block, p *proof) err
 	if err := m.requireFence(); err != nil {
 		return err
 	}
-	var compared []blocklog.Extent
-	at := from
-	for _, e := range append(p.skipped, blocklog.Extent{Block: p.next}) {
-		if e.Block < at {
-			return unexpected(p)
-		} else if e.Block > at {
-			compared = append(compared, blocklog.Extent{Block: at, Count: e.Block - at})
-		}
-		at = e.Block + e.Count
-	}
-	h := sha256.New()
-	switch sound, err := m.read(ctx, compared, func(records []blocklog.Record) { digest(h, records) }); {
+	switch sum, err := m.digest(ctx, m.reign.Log.Head(), from, p.next, p.skipped); {
 	case err != nil:
 		return err
-	case !sound:
-		return errBadAtSource
-	case !bytes.Equal(h.Sum(nil), p.sum):
+	case !bytes.Equal(sum, p.sum):
 		return call.Refuse(digestMismatch, "the far copy differs from the source between bytes %d and %d. The source's data is kept: clone the volume here to get at it",
 			int64(from)*blockSize, int64(p.next)*blockSize)
 	}
@@ -196,30 +227,39 @@ func (m *immigrant) awaitCopies(ctx context.Context) error {
 }
 
 // proof digests the next stretch of a pin.
-func (m *immigrant) proof(ctx context.Context, r *round, from blocklog.Block, granted rep.Seq) (*proof, error) {
-	p, h := &proof{next: from}, sha256.New()
-	for bytes := 0; p.next < rep.VolumeBlocks && bytes < proofBytes && len(p.skipped)+blocklog.MaxCopyRecords <= maxSkipped; {
-		records, bad, next, err := r.Copy([]blocklog.Extent{{Block: p.next, Count: rep.VolumeBlocks - p.next}}, partBytes)
-		if len(bad) > 0 {
-			_, err = m.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, &bad[0] })
-		}
+func (m *immigrant) proof(ctx context.Context, r *round, from blocklog.Block, granted rep.Seq) (p *proof, err error) {
+	p = &proof{next: from}
+	for room := blocklog.Block(proofBlocks); room > 0 && p.next < rep.VolumeBlocks; {
+		extents, _, err := r.Extents(p.next, rep.VolumeBlocks, catchup.MaxExtents)
 		if err != nil {
 			return nil, err
 		}
-		p.next, bytes = min(next, rep.VolumeBlocks), bytes+dataBytes(records)
-		compared := records[:0]
+		for i := 0; i < len(extents) && room > 0; i++ {
+			if p.next += extents[i].Count; extents[i].Kind != blocklog.Zero {
+				taken := min(room, extents[i].Count)
+				p.next, room = extents[i].Block+taken, room-taken
+			}
+		}
+	}
+	for at := from; at < p.next; {
+		if len(p.skipped)+blocklog.MaxCopyRecords > maxSkipped {
+			p.next = at
+			break
+		}
+		changed, _, err := catchup.Sweep(r.View, rep.Range{From: at, To: p.next, Since: granted}, readBytes)
+		if err != nil {
+			return nil, err
+		}
 		m.state.look(func() {
-			for _, record := range records {
+			for _, record := range changed.Records {
 				// Zeros may have the stamp of their neighbours, so only data can be told to be a fill.
-				if record.Stamp <= granted || record.Kind == blocklog.Data && m.fills[record.Stamp] {
-					compared = append(compared, record)
-				} else {
+				if record.Kind != blocklog.Data || !m.fills[record.Stamp] {
 					p.skipped = extend(p.skipped, record.Block, record.Count)
 				}
 			}
 		})
-		digest(h, compared)
+		at = changed.Next
 	}
-	p.sum = h.Sum(nil)
-	return p, nil
+	p.sum, err = m.digest(ctx, r.View, from, p.next, p.skipped)
+	return p, err
 }

@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"context"
-	"errors"
 	"io"
 	"net"
 
@@ -12,8 +11,6 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/dedup"
-	"github.com/godwit-storage/godwit/node-agent/internal/replica"
-	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
 // The part of a round of which the far copy has nothing yet goes through package
@@ -38,16 +35,11 @@ func firstPass(ctx context.Context, c *channel, from *inbox, r *round) error {
 	err := dedup.Send(ctx, duplex{stream, tunnelWriter{channel: c}}, r.image, r.pass.Next, func(next blocklog.Block) {
 		_ = r.reign.Log.Narrow(r.Pin, next, 0) // it only frees room early
 	})
-	if bad, ok := errors.AsType[*blocklog.CorruptError](err); ok {
-		// An errand that fails on a block has the primary repair it, for the next session.
-		_, _ = r.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, bad })
-		return errBadAtSource
-	}
 	if err != nil && r.pinned.Err() != nil {
 		return context.Cause(r.pinned)
 	}
 	r.pass.Next = blocklog.Blocks
-	return err
+	return r.mend(ctx, err)
 }
 
 func (s *Service) library(in agentapi.MigrationStream) dedup.Library {

@@ -362,7 +362,11 @@ func (r *recipient) takeOver(ctx context.Context, stop context.CancelCauseFunc, 
 // translate makes a message from a client of the source fit for this volume's primary.
 func (r *recipient) translate(relay *relay, m rep.Message, in arrival) (rep.Message, error) {
 	assignment, _ := r.reign.Assignment()
-	switch m := withEpoch(m, r.reign.Epoch()).(type) {
+	if handleOf(m) == nil || handleOf(m).Epoch != r.sourceEpoch {
+		return nil, errNotRelayed
+	}
+	handleOf(m).Epoch = r.reign.Epoch()
+	switch m := m.(type) {
 	case *rep.Open:
 		if assignment.Config.Membership.Source.Generation != 0 {
 			// The volume has been rolled back here, so what the client has read is no longer true.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -17,11 +18,11 @@ import (
 )
 
 const (
-	// The background pass asks for about pullAhead of the link's time at once. More would
-	// fetch more of what the guest is about to overwrite, or has read meanwhile.
-	pullAhead     = time.Second
+	// The background pass asks for just enough to keep the link busy: its answers may queue
+	// for pullDelay, which the guest's I/O then does too.
+	pullDelay     = 30 * time.Millisecond
 	pullsInFlight = 8
-	leastPull     = 4
+	leastPull     = 8
 	// A bad block is read this often, while its repair goes on, before it is given up.
 	repairTries = 5
 	repairPause = 200 * time.Millisecond
@@ -35,9 +36,25 @@ func (m *emigrant) lend(ctx context.Context, c *channel, w *want) error {
 		return err
 	}
 	answer := &blocks{id: w.id}
-	_, err := m.read(ctx, w.extents, func(records []blocklog.Record) { answer.records = append(answer.records, records...) })
-	if err != nil {
-		return err
+	for extents, tries := w.extents, 1; len(extents) > 0; tries++ {
+		records, bad, next, err := m.reign.Log.Head().Copy(extents, partBytes)
+		if err != nil {
+			return err
+		}
+		if len(bad) > 0 && tries < repairTries {
+			for i := range bad {
+				_ = m.mend(ctx, &bad[i]) // the next try tells
+			}
+			rest(ctx, repairPause)
+			continue
+		}
+		answer.records = append(answer.records, records...)
+		for len(extents) > 0 && extents[0].Block+extents[0].Count <= next {
+			extents = extents[1:]
+		}
+		if len(extents) > 0 && extents[0].Block < next {
+			extents[0].Block, extents[0].Count = next, extents[0].Block+extents[0].Count-next
+		}
 	}
 	return c.send(answer)
 }
@@ -49,35 +66,6 @@ func (m *emigrant) requireFence() error {
 		return call.Refuse(agentapi.Diverged, "the far site has taken over, and this copy of the source was never fenced")
 	}
 	return err
-}
-
-// read shows the records of ascending extents of the fenced volume, and reports whether every block was sound.
-func (m *emigrant) read(ctx context.Context, extents []blocklog.Extent, show func([]blocklog.Record)) (sound bool, err error) {
-	sound = true
-	for tries := 0; len(extents) > 0; {
-		records, bad, next, err := m.reign.Log.Head().Copy(extents, partBytes)
-		if err != nil {
-			return false, err
-		}
-		if tries++; len(bad) > 0 && tries < repairTries {
-			for i := range bad {
-				// An errand that fails on a block has the primary repair it.
-				_, _ = m.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, &bad[i] })
-			}
-			rest(ctx, repairPause)
-			continue
-		}
-		show(records)
-		for len(extents) > 0 && extents[0].Block+extents[0].Count <= next {
-			extents = extents[1:]
-		}
-		if len(extents) > 0 && extents[0].Block < next {
-			first := blocklog.Extent{Block: next, Count: extents[0].Block + extents[0].Count - next}
-			extents = append([]blocklog.Extent{first}, extents[1:]...)
-		}
-		sound, tries = sound && len(bad) == 0, 0
-	}
-	return sound, ctx.Err()
 }
 
 // lender asks the source for blocks over one session. It is safe for concurrent use.
@@ -257,12 +245,13 @@ func (m *immigrant) supply(records []blocklog.Record) error {
 func (m *immigrant) pull(l *lender) error {
 	type pending struct {
 		askedAt time.Time
+		size    blocklog.Block
 		answer  func() ([]blocklog.Record, error)
 	}
 	var queue []pending
 	var lacking keptCount
 	var bad error
-	view, size := m.reign.Log.Head(), blocklog.Block(leastPull)
+	view, size, quickest := m.reign.Log.Head(), blocklog.Block(leastPull), time.Hour
 	for at := blocklog.Block(0); ; queue = queue[1:] {
 		for at < rep.VolumeBlocks && len(queue) < pullsInFlight {
 			missing, next, err := unfetched(view, at, rep.VolumeBlocks, size)
@@ -270,7 +259,7 @@ func (m *immigrant) pull(l *lender) error {
 				return err
 			}
 			if at = next; len(missing) > 0 {
-				queue = append(queue, pending{time.Now(), l.ask(missing)})
+				queue = append(queue, pending{time.Now(), size, l.ask(missing)})
 			}
 		}
 		if len(queue) == 0 {
@@ -279,11 +268,10 @@ func (m *immigrant) pull(l *lender) error {
 		left := lacking.get(func() int64 { return unfetchedBytes(view) })
 		m.state.look(func() { m.receipt.lacking = left })
 		records, err := queue[0].answer()
-		if time.Since(queue[0].askedAt) < pullAhead/2 {
-			size = min(2*size, wantBlocks)
-		} else if time.Since(queue[0].askedAt) > pullAhead {
-			size = max(size/2, leastPull)
-		}
+		took := time.Since(queue[0].askedAt)
+		quickest = min(quickest, took)
+		fitting := float64(queue[0].size) * float64(quickest+pullDelay) / float64(took)
+		size = blocklog.Block(max(leastPull, min(math.Ceil(fitting), wantBlocks)))
 		if errors.Is(err, errBadAtSource) {
 			bad = err // the others are still worth having
 			continue

@@ -20,7 +20,7 @@ import (
 const (
 	tunnelBytes   = 256 << 10
 	maxRelayFrame = blockio.MaxTransfer + 1<<20
-	// maxRelayQueue ends a session that has more unsent than the attachments' windows can explain.
+	// maxRelayQueue ends a session that has more waiting than the attachments' windows can explain.
 	maxRelayQueue = 512 << 20
 )
 
@@ -93,11 +93,44 @@ type relay struct {
 	mu     sync.Mutex
 	queue  []byte
 	queued chan struct{}
+	// open has the cost of each unanswered request that has come in, and owed their sum.
+	open map[rep.Handle]map[uint64]int64
+	owed int64
+}
+
+// accountLocked bounds what another site's requests can make this agent hold. It sees the messages of both directions.
+func (r *relay) accountLocked(m rep.Message, incoming bool) error {
+	switch m := m.(type) {
+	case *rep.Open:
+		if incoming && r.open[m.Handle] == nil {
+			r.open[m.Handle] = map[uint64]int64{}
+		}
+	case *rep.Request:
+		if requests := r.open[m.Handle]; incoming && requests != nil {
+			cost := int64(1 << 10)
+			if m.Op == blockio.Read || m.Op == blockio.Write {
+				cost += m.Length
+			}
+			requests[m.ID], r.owed = requests[m.ID]+cost, r.owed+cost
+		}
+	case *rep.Reply:
+		r.owed -= r.open[m.Handle][m.ID]
+		delete(r.open[m.Handle], m.ID)
+	case *rep.Close:
+		for _, cost := range r.open[m.Handle] {
+			r.owed -= cost
+		}
+		delete(r.open, m.Handle)
+	}
+	if len(r.open) > rep.MaxOrigins || r.owed > maxRelayQueue || len(r.queue) > maxRelayQueue {
+		return errors.New("too much I/O waits for the link between the sites")
+	}
+	return nil
 }
 
 // connect links the primary to the other end of a channel. The caller then runs the relay.
 func (e *end) connect(ctx context.Context, c *channel, node rep.Node, from *inbox, epoch rep.Epoch) (r *relay, err error) {
-	r = &relay{epoch: epoch, queued: make(chan struct{}, 1)}
+	r = &relay{epoch: epoch, queued: make(chan struct{}, 1), open: map[rep.Handle]map[uint64]int64{}}
 	r.ctx, r.stop = context.WithCancelCause(ctx)
 	r.in = from.open(r.ctx)
 	if r.line, err = e.reign.Connect(node, r.send); err != nil {
@@ -110,13 +143,17 @@ func (e *end) connect(ctx context.Context, c *channel, node rep.Node, from *inbo
 
 // send runs on the volume's own goroutine, so it copies and never waits.
 func (r *relay) send(m rep.Message) {
-	if m = withEpoch(m, r.epoch); m == nil {
+	handle := handleOf(m)
+	if handle == nil {
 		return
+	}
+	if r.epoch != 0 {
+		handle.Epoch = r.epoch // the primary made the message for this one send
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.queue) > maxRelayQueue {
-		r.stop(errors.New("too much I/O waits for the link between the sites"))
+	if err := r.accountLocked(m, false); err != nil {
+		r.stop(err)
 	}
 	if r.ctx.Err() != nil {
 		return // nothing may follow a message that was dropped
@@ -130,36 +167,23 @@ func (r *relay) send(m rep.Message) {
 	}
 }
 
-// withEpoch returns a copy of an attachment's message under another epoch, or under
-// its own if that is zero. It returns nil for a message of any other kind.
-func withEpoch(m rep.Message, epoch rep.Epoch) rep.Message {
-	var handle *rep.Handle
-	switch original := m.(type) {
+// handleOf returns the handle of an attachment's message, and nil for any other.
+func handleOf(m rep.Message) *rep.Handle {
+	switch m := m.(type) {
 	case *rep.Open:
-		copied := *original
-		m, handle = &copied, &copied.Handle
+		return &m.Handle
 	case *rep.Opened:
-		copied := *original
-		m, handle = &copied, &copied.Handle
+		return &m.Handle
 	case *rep.Close:
-		copied := *original
-		m, handle = &copied, &copied.Handle
+		return &m.Handle
 	case *rep.Request:
-		copied := *original
-		m, handle = &copied, &copied.Handle
+		return &m.Handle
 	case *rep.Reply:
-		copied := *original
-		m, handle = &copied, &copied.Handle
+		return &m.Handle
 	case *rep.Noted:
-		copied := *original
-		m, handle = &copied, &copied.Handle
-	default:
-		return nil
+		return &m.Handle
 	}
-	if epoch != 0 {
-		handle.Epoch = epoch
-	}
-	return m
+	return nil
 }
 
 func (r *relay) pour(w io.Writer) error {
@@ -187,6 +211,11 @@ func (r *relay) run(screen func(rep.Message) (rep.Message, error)) (err error) {
 	defer func() { r.stop(err) }()
 	for {
 		m, err := readRelayed(r.in)
+		if err == nil {
+			r.mu.Lock()
+			err = r.accountLocked(m, true)
+			r.mu.Unlock()
+		}
 		if err == nil {
 			m, err = screen(m)
 		}

@@ -113,6 +113,8 @@ func (st *standing) traits(traits rep.Traits) *rep.Traits {
 	st.walk(&c)
 	traits.Mirror = c.Encoded()
 	switch {
+	case traits.Access == rep.Fenced:
+		// Only its migration lifts that.
 	case st.blank:
 		traits.Access = rep.Unfinished
 	case st.moving:
