@@ -9,14 +9,11 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
-	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // Who may write is decided in this file, by compare-and-swap on the migration's status.
@@ -231,116 +228,4 @@ func (v *move) finish(ctx context.Context) (recheck time.Duration, err error) {
 		return atOnce, problem
 	}
 	return atOnce, nil
-}
-
-func (v *move) complete(reason, format string, args ...any) {
-	status := &v.m.Status
-	status.Phase, status.CompletedAt = v1alpha1.MigrationCompleted, new(metav1.Now())
-	status.Progress.TotalBytes, status.Progress.Percent, status.Progress.SecondsLeft = status.Progress.DoneBytes, 100, nil
-	setConditions(v.m, &status.Conditions, plan.Condition(v1alpha1.ConditionCompleted, true, reason, format, args...))
-}
-
-// fail ends a migration that has not switched. Its next look cancels it.
-func (v *move) fail(err error) {
-	setConditions(v.m, &v.m.Status.Conditions, obstacle(v1alpha1.ConditionCompleted, "", err),
-		plan.Condition(v1alpha1.ConditionFailed, true, call.Reason(err), "%.2000s", sentence(err.Error())))
-}
-
-// cancel undoes a migration that has not switched: the guest's part first, then the far site's.
-func (v *move) cancel(ctx context.Context) (recheck time.Duration, err error) {
-	m := v.m
-	if m.Status.Phase != v1alpha1.MigrationCancelling && m.Status.Phase != v1alpha1.MigrationFailed {
-		m.Status.Phase, m.Status.Progress.SecondsLeft = v1alpha1.MigrationCancelling, nil
-		m.Status.Attempt++
-		if err := v.store(ctx); err != nil {
-			return 0, err
-		}
-	}
-	// A volume that cannot be thawed can still be deleted.
-	if err := v.editSources(ctx, func(s *v1alpha1.ReplicatedVolumeStatus) { s.Migration.Released = true }); err != nil {
-		return 0, err
-	}
-	a := v.ask(ctx, agentapi.Thaw, 0)
-	var waiting error
-	for i, source := range v.sources {
-		if v.owns(source) && a.errs[i] != nil {
-			waiting, v.sources[i] = a.errs[i], nil
-		}
-	}
-	if err := v.editSources(ctx, func(s *v1alpha1.ReplicatedVolumeStatus) { s.Migration = nil }); err != nil {
-		return 0, err
-	}
-	if err := v.restartMachine(ctx, m); err != nil {
-		return 0, err
-	}
-	if waiting == nil && m.Status.Reserved {
-		waiting = v.withdraw(ctx)
-	}
-	if call.Reason(waiting) != "" {
-		return pendingRecheck, call.Refuse(call.Reason(waiting), "cancelling: %v", waiting)
-	} else if waiting != nil {
-		return 0, waiting
-	}
-	if m.Status.Reserved = false; v.is(v1alpha1.ConditionFailed) {
-		m.Status.Phase = v1alpha1.MigrationFailed
-		failed := *meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionFailed)
-		v.underWay(failed.Reason, "%s", failed.Message)
-	}
-	return 0, v.hold(ctx, false)
-}
-
-// withdraw has the far site delete the volumes that it made, unless it is no longer paired.
-func (v *move) withdraw(ctx context.Context) error {
-	m := v.m
-	if remote, err := find[v1alpha1.RemoteSite](ctx, v.live, "", m.Spec.Site); err != nil {
-		return err
-	} else if remote == nil || !remote.Allows(m.Namespace) {
-		v.events.Eventf(m, nil, corev1.EventTypeWarning, "NotWithdrawn", "Cancel", "Site %s can no longer be called: delete the unfinished volumes there.", m.Spec.Site)
-		return nil
-	}
-	request := reservation{Namespace: m.Namespace, Migration: m.UID}
-	for _, entry := range m.Status.Volumes {
-		request.Volumes = append(request.Volumes, reservedVolume{Name: entry.FarName})
-	}
-	return v.callFarSite(ctx, withdrawStream, request, func() error { return nil })
-}
-
-// tidy lets go of a completed migration's volumes, and deletes them if that is asked.
-func (v *move) tidy(ctx context.Context) (recheck time.Duration, err error) {
-	err = v.editSources(ctx, func(s *v1alpha1.ReplicatedVolumeStatus) {
-		if s.Migration.Released = true; v.m.Spec.DryRun {
-			s.Migration = nil
-		}
-	})
-	if err == nil {
-		err = v.hold(ctx, false)
-	}
-	for _, source := range v.sources {
-		if err == nil && v.m.Spec.DeleteSource && v.owns(source) && source.DeletionTimestamp == nil {
-			if err = v.deleteSource(ctx, source); call.Reason(err) != "" {
-				recheck, err = pendingRecheck, nil
-			}
-		}
-	}
-	return recheck, err
-}
-
-// deleteSource refuses while anything reaches the far volume through this one.
-func (v *move) deleteSource(ctx context.Context, source *v1alpha1.ReplicatedVolume) error {
-	if err := (restoreReconciler{v.term}).checkUnused(ctx, source); err != nil {
-		return err
-	}
-	if description, err := v.describe(ctx, source); err != nil {
-		return err
-	} else if description.Clients > 0 || len(source.Status.Attachments) > 0 {
-		return call.Refuse("InUse", "volume %s is open", source.Name)
-	}
-	claims, err := v.claimsOf(ctx, source)
-	for i := 0; err == nil && i < len(claims) && provisioned(source); i++ {
-		err = v.remove(ctx, claims[i])
-	}
-	if err == nil && !kubeapi.Released(source) {
-		err = v.remove(ctx, source)
-	}
-	return err
 }
