@@ -135,6 +135,12 @@ func (t *machineTrial) run(ctx context.Context) error {
 	if err := errors.Join(t.checkNames(ctx), t.checkDisks(ctx)); err != nil {
 		return err
 	}
+	// KubeVirt passes the annotations on to the pod, where Multus would act on them.
+	for _, key := range []string{"k8s.v1.cni.cncf.io/networks", "v1.multus-cni.io/default-network"} {
+		if metav1.HasAnnotation(t.vm.Spec.Template.ObjectMeta, key) {
+			t.complain("MachineRefused", "the annotation %s names networks that cannot be checked: list them under networks instead", key)
+		}
+	}
 	for i, n := range needs {
 		if slices.Contains(needs[:i], n) {
 			continue
@@ -188,13 +194,13 @@ func (t *machineTrial) checkDisks(ctx context.Context) error {
 			}
 		}
 	}
-	if !t.offer.StateStays {
-		return nil
-	}
-	// KubeVirt would make an empty one, and the guest would have lost its keys.
 	states, err := stateClaims(ctx, t.api, client.ObjectKeyFromObject(t.vm))
-	if len(states) == 0 {
-		t.missing = append(t.missing, fmt.Sprintf("PersistentVolumeClaim %s-%s (its TPM and EFI state, which is not on a Godwit volume)", stateLabel, t.vm.Name))
+	switch state := stateLabel + "-" + t.vm.Name; {
+	case t.offer.StateStays && len(states) == 0:
+		// KubeVirt would make an empty one, and the guest would have lost its keys.
+		t.missing = append(t.missing, fmt.Sprintf("PersistentVolumeClaim %s (its TPM and EFI state, which is not on a Godwit volume)", state))
+	case slices.Contains(t.offer.Claims, state) && len(states) > 0 && states[0] != state:
+		t.complain("NameTaken", "KubeVirt would take the claim %s for the VM's TPM and EFI state: delete it", states[0])
 	}
 	return err
 }

@@ -109,6 +109,10 @@ func (v *move) tidy(ctx context.Context) (recheck time.Duration, err error) {
 
 // deleteSource refuses while anything reaches the far volume through this one.
 func (v *move) deleteSource(ctx context.Context, source *v1alpha1.ReplicatedVolume) error {
+	if provisioned(source) && len(source.Status.VirtualMachines) > 0 {
+		// CDI would make the claim of a DataVolume anew, and the VM could boot beside its successor.
+		return call.Refuse("InUse", "the VM %s names volume %s", source.Status.VirtualMachines[0], source.Name)
+	}
 	if err := (restoreReconciler{v.term}).checkUnused(ctx, source); err != nil {
 		return err
 	}

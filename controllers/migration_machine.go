@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	kubevirtv1 "kubevirt.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -141,8 +143,15 @@ func onlyIf[T any](exists bool, object *T) *T {
 
 // stopMachine returns nil once the VM is down, its disks are detached, and the far
 // site would take it. Call it from convergence until the switch is committed.
+// Without a hand-over, it only makes sure that no disk would be left behind.
 func (t *term) stopMachine(ctx context.Context, m *v1alpha1.WANMigration) error {
+	if m.Spec.VirtualMachine == "" {
+		return nil
+	}
 	if !m.Spec.HandOver {
+		if _, err := t.describeDeparture(ctx, m); call.Reason(err) == "" || errors.As(err, new(hopeless)) {
+			return err
+		}
 		return nil
 	}
 	vm, vmi, err := t.findMachine(ctx, m)
@@ -163,24 +172,29 @@ func (t *term) stopMachine(ctx context.Context, m *v1alpha1.WANMigration) error 
 		}
 	}
 	if m.Status.MachineStoppedAt == nil {
+		// This is stored first, so that no VM is down without a limit.
 		m.Status.MachineStoppedAt = new(metav1.Now())
+		return call.Refuse("Stopping", "The VM %s is about to be stopped.", m.Spec.VirtualMachine)
 	}
-	if err = t.keepDown(ctx, m, vm, vmi); err == nil {
-		var machine *v1alpha1.MigratedMachine
-		if machine, err = t.tryMachine(ctx, m); err == nil {
-			m.Status.Machine = machine
-		} else if reason := call.Reason(err); reason != "" && reason != site.ReasonUnreachable {
-			return hopeless{err}
-		}
+	if err := t.keepDown(ctx, m, vm, vmi); err != nil {
+		return err
 	}
-	if time.Since(m.Status.MachineStoppedAt.Time) > stoppedPatience {
-		why := ""
-		if err != nil {
-			why = " " + sentence(err.Error())
-		}
-		return giveUp("TimedOut", "The VM was stopped %.0f minutes ago, and the volumes have not switched: migrate it again.%s", stoppedPatience.Minutes(), why)
+	machine, err := t.tryMachine(ctx, m)
+	if err == nil {
+		m.Status.Machine = machine
+	} else if reason := call.Reason(err); reason != "" && reason != site.ReasonUnreachable {
+		return hopeless{err}
 	}
 	return err
+}
+
+// checkStoppedTime ends a migration that has kept its VM down too long, whatever it waits for.
+func checkStoppedTime(m *v1alpha1.WANMigration) error {
+	if since := m.Status.MachineStoppedAt; since == nil || time.Since(since.Time) <= stoppedPatience {
+		return nil
+	}
+	last := cmp.Or(meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted), &metav1.Condition{})
+	return giveUp("TimedOut", "The volumes have not switched within %.0f minutes of stopping the VM: migrate it again. %s", stoppedPatience.Minutes(), last.Message)
 }
 
 // keepDown halts the VM if it is to run, and refuses until nothing here uses its disks.
@@ -210,8 +224,34 @@ func (t *term) checkDetached(ctx context.Context, m *v1alpha1.WANMigration, vmi 
 	})
 }
 
-// checkUnshared keeps a VM from being stopped for a switch that would wait on another.
+// checkUnshared keeps a VM from being stopped for a switch that would wait on another VM or a pod.
 func (t *term) checkUnshared(ctx context.Context, m *v1alpha1.WANMigration) error {
+	disks, _, err := t.machineDisks(ctx, m.Namespace, m.Spec.VirtualMachine)
+	if err != nil {
+		return err
+	}
+	var pods corev1.PodList
+	if err := t.cached.List(ctx, &pods, client.InNamespace(m.Namespace), client.UnsafeDisableDeepCopy); err != nil {
+		return err
+	}
+	ownedBy := func(pod *corev1.Pod, kind, name string) bool {
+		owner := metav1.GetControllerOf(pod)
+		return owner != nil && owner.Kind == kind && owner.Name == name
+	}
+	// The instance owns its launchers, and a launcher the pods that hotplug its disks.
+	machinePod := func(pod *corev1.Pod) bool {
+		return slices.ContainsFunc(pods.Items, func(launcher corev1.Pod) bool {
+			return ownedBy(&launcher, kubevirtv1.VirtualMachineInstanceGroupVersionKind.Kind, m.Spec.VirtualMachine) &&
+				(pod.Name == launcher.Name || ownedBy(pod, "Pod", launcher.Name))
+		})
+	}
+	for i := range pods.Items {
+		for _, disk := range disks {
+			if pod := &pods.Items[i]; !podEnded(pod) && slices.Contains(podClaims(pod), disk.ClaimName) && !machinePod(pod) {
+				return call.Refuse("InUse", "The pod %s also uses the VM's claim %s: delete it.", pod.Name, disk.ClaimName)
+			}
+		}
+	}
 	return t.eachSource(ctx, m, func(v *v1alpha1.ReplicatedVolume) error {
 		for _, name := range v.Status.VirtualMachines {
 			if name != m.Spec.VirtualMachine {
@@ -262,6 +302,12 @@ func (t *term) startMachine(ctx context.Context, m *v1alpha1.WANMigration) error
 	}
 	if err == nil {
 		err = t.offerMachine(ctx, m, m.Status.Machine, true)
+	}
+	// A deletion waits for a site that is away, and not for one that has shut its door.
+	shut := []string{"SiteNotFound", site.ReasonNotPaired, site.ReasonNamespaceNotAllowed, reasonMachinesNotAllowed}
+	if m.DeletionTimestamp != nil && slices.Contains(shut, call.Reason(err)) {
+		t.events.Eventf(m, nil, corev1.EventTypeWarning, "NotHandedOver", "HandOver", "The VM's disks have moved: create it at site %s yourself. %.800s", m.Spec.Site, sentence(err.Error()))
+		return nil
 	}
 	if err != nil {
 		return err

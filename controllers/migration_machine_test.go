@@ -159,6 +159,17 @@ func (h *handOver) step(step func(context.Context, *v1alpha1.WANMigration) error
 	return fmt.Sprint(err)
 }
 
+// halt takes the two looks that stop a running VM: the time is stored before it is touched.
+func (h *handOver) halt(vm *kubevirtv1.VirtualMachine) {
+	h.t.Helper()
+	h.step(h.steps.stopMachine, "Stopping")
+	if h.Reload(h.t, vm); h.m.Status.MachineStoppedAt == nil || strategyOf(vm) == kubevirtv1.RunStrategyHalted {
+		h.t.Fatalf("the VM is %s, with the time %v", strategyOf(vm), h.m.Status.MachineStoppedAt)
+	}
+	h.step(h.steps.stopMachine, "Stopping")
+	h.expect(vm, kubevirtv1.RunStrategyHalted)
+}
+
 // expect lets the controller settle a VM's run strategy, and then requires it.
 func (h *handOver) expect(vm *kubevirtv1.VirtualMachine, want kubevirtv1.VirtualMachineRunStrategy) {
 	h.t.Helper()
@@ -193,7 +204,7 @@ func (h *handOver) reserve(name, from string) (grant func()) {
 		v.Status.Arrival = v1alpha1.ArrivalReceiving
 		setConditions(v, &v.Status.Conditions, plan.Condition(v1alpha1.ConditionClaimed, true, "Claimed", ""))
 	})
-	return func() { h.EditStatus(h.t, v, func() { v.Status.Arrival = v1alpha1.ArrivalBorrowing }) }
+	return func() { h.EditStatus(h.t, v, func() { v.Status.Arrival = v1alpha1.ArrivalVerifying }) }
 }
 
 func (h *handOver) commit() {
@@ -284,9 +295,13 @@ func testHandedOver(h *handOver) {
 	}
 	attach(v1alpha1.Attachment{Grant: 1, Node: "a", AccessMode: v1alpha1.ReadWriteMany})
 	grantRoot, grantState := h.reserve("root", "hq"), h.reserve("persistent-state-for-db", "hq")
+	leftover := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Namespace: h.far, Name: "leftover"}}
+	h.foreignClaim(h.far, leftover.Name)
+	h.Edit(h.t, leftover, func() { leftover.Labels = map[string]string{stateLabel: "db"} })
+	h.step(h.steps.stopMachine, "NameTaken")
+	h.must(h.Delete(h.t.Context(), leftover))
 
-	h.step(h.steps.stopMachine, "Stopping")
-	h.expect(vm, kubevirtv1.RunStrategyHalted)
+	h.halt(vm)
 	h.must(h.Delete(h.t.Context(), vmi))
 	if got := h.step(h.steps.stopMachine, "Stopping"); !strings.Contains(got, "attached") {
 		h.t.Errorf("got %s", got)
@@ -337,8 +352,7 @@ func testRestarted(h *handOver) {
 		h.Reload(h.t, vm)
 		original, vmi := vm.DeepCopy(), h.launch(vm)
 		h.step(h.steps.restartMachine, "")
-		h.step(h.steps.stopMachine, "Stopping")
-		h.expect(vm, kubevirtv1.RunStrategyHalted)
+		h.halt(vm)
 		h.Edit(h.t, vmi, func() { vmi.Finalizers = []string{"example.com/shutdown"} })
 		h.must(h.Delete(h.t.Context(), vmi))
 		finish := sync.OnceFunc(func() { h.Edit(h.t, vmi, func() { vmi.Finalizers = nil }) })
@@ -354,8 +368,12 @@ func testRestarted(h *handOver) {
 			stranger.Address = h.closedPort()
 			h.publish(stranger)
 			h.step(h.steps.stopMachine, site.ReasonUnreachable)
-			h.EditStatus(h.t, h.m, func() { h.m.Status.MachineStoppedAt.Time = time.Now().Add(-stoppedPatience - time.Minute) })
-			h.step(h.steps.stopMachine, "TimedOut!")
+			h.must(checkStoppedTime(h.m))
+			h.m.Status.MachineStoppedAt.Time = time.Now().Add(-stoppedPatience - time.Minute)
+			h.step(func(ctx context.Context, m *v1alpha1.WANMigration) error {
+				_, err := (&move{m: m}).converge(ctx)
+				return err
+			}, "TimedOut!")
 			h.publish(h.config)
 		}
 		h.step(h.steps.restartMachine, "")
@@ -387,6 +405,12 @@ func testArrivesStopped(h *handOver) {
 	h.reserve("root", "hq")()
 	h.step(h.steps.stopMachine, "")
 	h.commit()
+	h.allow(false)
+	h.step(h.steps.startMachine, reasonMachinesNotAllowed)
+	deleted := h.m.DeepCopy()
+	deleted.DeletionTimestamp = new(metav1.Now())
+	h.must(h.steps.startMachine(h.t.Context(), deleted))
+	h.allow(true)
 	h.step(h.steps.startMachine, "")
 	h.expect(vm, kubevirtv1.RunStrategyRerunOnFailure)
 	h.expect(h.farMachine(), kubevirtv1.RunStrategyHalted)
@@ -399,9 +423,24 @@ func testCannotLeave(h *handOver) {
 	h.step(h.steps.stopMachine, "InUse")
 	h.expect(vm, kubevirtv1.RunStrategyAlways)
 
+	h.EditStatus(h.t, root, func() { root.Status.VirtualMachines = nil })
+	h.apply(h.namespace, "{apiVersion: v1, kind: ServiceAccount, metadata: {name: default}}")
+	for _, pod := range [][]any{{"a-launcher", "VirtualMachineInstance", "db"}, {"a-plug", "Pod", "a-launcher"}, {"backup", "Job", "db"}} {
+		h.apply(h.namespace, `{apiVersion: v1, kind: Pod, metadata: {name: %s, ownerReferences: [{apiVersion: v1, kind: %s, name: %s, uid: a, controller: true}]},
+			spec: {containers: [{name: a, image: a}], volumes: [`+rootDisk+"]}}", pod...)
+	}
+	if got := h.step(h.steps.stopMachine, "InUse"); !strings.Contains(got, "pod backup") {
+		h.t.Errorf("got %s", got)
+	}
+
 	h.create("v", "1Gi", 1)
 	vmi := h.instance("db", "a", claimDisk())
 	h.step(h.steps.stopMachine, "DisksChanged!")
+	disksOnly := h.m.DeepCopy()
+	disksOnly.Spec.HandOver = false
+	if err := h.steps.stopMachine(h.t.Context(), disksOnly); call.Reason(err) != "DisksChanged" {
+		h.t.Errorf("without a hand-over: %v", err)
+	}
 	h.Edit(h.t, vm, func() {
 		vm.OwnerReferences = []metav1.OwnerReference{{APIVersion: "v1", Kind: "Pool", Name: "pool", UID: "1", Controller: new(true)}}
 	})
@@ -445,6 +484,7 @@ func testOfferLimits(h *handOver) {
 		"a receiver":             {onRoot, func(o *machineOffer) { o.RunStrategy, o.Running = "WaitAsReceiver", true }, "InvalidMachine"},
 		"a node's file":          {with("volumes: [{name: a, hostDisk: {path: /disk.img, type: Disk}}, "), nil, "MachineRefused"},
 		"a neighbour's network":  {with("networks: [{name: a, multus: {networkName: other/lan}}], volumes: ["), nil, "MachineRefused"},
+		"an annotated network":   {strings.Replace(onRoot, "{", "{metadata: {annotations: {k8s.v1.cni.cncf.io/networks: other/lan}}, ", 1), nil, "MachineRefused"},
 		"a newer KubeVirt's":     {with("novelty: true, volumes: ["), nil, "MachineRefused"},
 		"too many disks":         {with("volumes: [" + strings.Repeat("{name: a}, ", needsMax)), nil, "InvalidMachine"},
 	} {

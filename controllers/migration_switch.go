@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -86,7 +87,7 @@ func (a answers) stage() agentapi.MigrationStage {
 // converge reports on the copying, and switches once every volume is ready to.
 func (v *move) converge(ctx context.Context) (recheck time.Duration, err error) {
 	m := v.m
-	if err := v.checkSources(); err != nil {
+	if err := cmp.Or(v.checkSources(), checkStoppedTime(m)); err != nil {
 		return 0, err
 	}
 	if slices.ContainsFunc(v.sources, func(source *v1alpha1.ReplicatedVolume) bool { return !v.owns(source) }) {
@@ -211,13 +212,11 @@ func (v *move) finish(ctx context.Context) (recheck time.Duration, err error) {
 		m.Status.Phase = v1alpha1.MigrationPostCopy
 		v.underWay("PostCopy", "Site %s has taken over, and depends on this one until it has fetched the rest.", m.Spec.Site)
 	}
-	if m.Spec.HandOver && !m.Status.MachineHandedOver {
-		if m.Status.Phase == v1alpha1.MigrationSwitching {
-			return atOnce, problem
-		}
-		if err := v.startMachine(ctx, m); err != nil {
-			return 0, err
-		}
+	// The far site knows whether its volumes take writes, also when no agent here answers.
+	if err := v.startMachine(ctx, m); call.Reason(err) == "Starting" && problem != nil {
+		return 0, problem
+	} else if err != nil {
+		return 0, err
 	}
 	switch {
 	case a.stage() == agentapi.StageVerified:

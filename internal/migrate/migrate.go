@@ -14,6 +14,7 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	kubevirtv1 "kubevirt.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -63,9 +64,9 @@ func earlier(ctx context.Context, api client.Client, namespace string, what v1al
 		case !holds(m, v1alpha1.ConditionCompleted):
 			return m, nil
 		default:
-			if back, err := cameBack(ctx, api, m); err != nil {
+			if old, err := superseded(ctx, api, m); err != nil {
 				return nil, err
-			} else if !back {
+			} else if !old {
 				completed = m
 			}
 		}
@@ -73,19 +74,32 @@ func earlier(ctx context.Context, api client.Client, namespace string, what v1al
 	return completed, nil
 }
 
-// cameBack reports whether another volume has taken the place of one that a migration moved away.
-func cameBack(ctx context.Context, api client.Client, m *v1alpha1.WANMigration) (bool, error) {
-	for _, moved := range m.Status.Volumes {
-		for _, name := range []string{moved.Name, moved.FarName} {
-			var v v1alpha1.ReplicatedVolume
-			if err := api.Get(ctx, client.ObjectKey{Namespace: m.Namespace, Name: name}, &v); client.IgnoreNotFound(err) != nil {
-				return false, err
-			} else if err == nil && v.Status.VolumeID != moved.VolumeID {
+// superseded reports whether the names of what a migration moved away now stand for something else.
+func superseded(ctx context.Context, api client.Client, m *v1alpha1.WANMigration) (bool, error) {
+	if name := m.Spec.VirtualMachine; name != "" {
+		for _, machine := range []client.Object{&kubevirtv1.VirtualMachine{}, &kubevirtv1.VirtualMachineInstance{}} {
+			err := api.Get(ctx, client.ObjectKey{Namespace: m.Namespace, Name: name}, machine)
+			if apierrors.IsForbidden(err) || err == nil && machine.GetCreationTimestamp().After(m.CreationTimestamp.Time) {
 				return true, nil
+			} else if client.IgnoreNotFound(err) != nil {
+				return false, err
 			}
 		}
 	}
-	return false, nil
+	var volumes v1alpha1.ReplicatedVolumeList
+	if err := api.List(ctx, &volumes, client.InNamespace(m.Namespace)); err != nil {
+		return false, err
+	}
+	return slices.ContainsFunc(volumes.Items, func(v v1alpha1.ReplicatedVolume) bool {
+		meant := slices.Contains(v.Status.VirtualMachines, m.Spec.VirtualMachine)
+		for _, moved := range m.Status.Volumes {
+			if moved.VolumeID == v.Status.VolumeID {
+				return false
+			}
+			meant = meant || v.Name == moved.Name || v.Name == moved.FarName
+		}
+		return meant
+	}), nil
 }
 
 // amend leaves it to the API server to say which options cannot change.
@@ -110,6 +124,11 @@ func holds(m *v1alpha1.WANMigration, condition string) bool {
 // waits out an API server that is away, and passes seen the error meanwhile.
 func Follow(ctx context.Context, api client.Client, m *v1alpha1.WANMigration, seen func(trouble error)) error {
 	for trouble := error(nil); ; {
+		waiting := meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted)
+		if m.Spec.DryRun && m.Status.Phase == v1alpha1.MigrationPending && waiting != nil && waiting.Reason != "Starting" {
+			// That a real one would wait is the answer.
+			return errors.New(waiting.Message)
+		}
 		switch seen(trouble); {
 		case holds(m, v1alpha1.ConditionCompleted):
 			return nil
@@ -130,6 +149,8 @@ func Follow(ctx context.Context, api client.Client, m *v1alpha1.WANMigration, se
 				return fmt.Errorf("the migration %s was deleted after the switch, so the volumes are at site %s", m.Name, m.Spec.Site)
 			}
 			return fmt.Errorf("the migration %s was deleted", m.Name)
+		case apierrors.IsForbidden(trouble), apierrors.IsUnauthorized(trouble):
+			return fmt.Errorf("the migration %s goes on, but cannot be followed: %w", m.Name, trouble)
 		case trouble == nil:
 			*m = now
 		}

@@ -133,6 +133,7 @@ func testMigrateVolumes(east, west *cluster) {
 	// That migration says nothing of a later volume of the same name.
 	east.volumes("data")
 	east.migrate("data logs").ends(false, "has no volume logs")
+	east.migrate("data --dry-run").ends(false, "volume default/data exists there")
 	east.clearMigrations()
 }
 
@@ -179,7 +180,7 @@ func testMigrateMachine(east, west *cluster) {
 	east.awaitStrategy("Manual")
 	west.Eventually(func() error { return errors.Join(west.absent("root"), west.absent("persistent-state-for-db")) })
 
-	handedOver := east.migrate(line)
+	handedOver := east.migrate(line + " --delete-source")
 	east.awaitStrategy("Halted")
 	east.write("pvc-1", "last words")
 	east.Must(east.Client().Delete(east.Ctx, vmi))
@@ -194,6 +195,24 @@ func testMigrateMachine(east, west *cluster) {
 	var claim corev1.PersistentVolumeClaim
 	west.Must(west.Client().Get(west.Ctx, key("root"), &claim))
 	west.equal("the claim's access", fmt.Sprint(claim.Spec.AccessModes), "[ReadWriteOnce]")
-	east.clearMigrations()
 	east.equal("the run strategy at the source", text(east.storedMachine("db"), "spec", "runStrategy"), "Halted")
+	// A provisioned disk stays while the VM here names it.
+	east.Eventually(func() error { return east.absent("persistent-state-for-db") })
+	east.migrate(line).ends(true, "Following", "Migrated the VM db to west")
+	if east.Get("pvc-1").DeletionTimestamp != nil {
+		east.t.Error("the disk was deleted under its VM")
+	}
+
+	// That migration says nothing of a later VM of the same name.
+	east.Must(east.Client().Delete(east.Ctx, east.storedMachine("db")))
+	east.provision("pvc-2", "other", 2)
+	east.machine("db", "other")
+	east.Await("pvc-2", func(v *sandbox.Volume) bool { return len(v.Status.VirtualMachines) > 0 })
+	east.migrate(line+" --timeout 1ms").ends(false, "Began the migration")
+	east.Eventually(func() error {
+		if v, err := east.Volume(east.Ctx, "pvc-1"); err != nil || v.DeletionTimestamp != nil {
+			return client.IgnoreNotFound(err)
+		}
+		return errors.New("the disk outlives its VM")
+	})
 }
