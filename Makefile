@@ -76,6 +76,10 @@ bench-checkpoint: cluster bin/bench-checkpoint ## Measure checkpoints and restor
 bench-mirror: cluster bin/sandbox bin/bench-mirror ## Measure mirroring over a long link against its targets
 	@bin/bench-mirror
 
+.PHONY: bench-lockstep
+bench-lockstep: cluster bin/bench-lockstep ## Measure a VM pair's disks against their targets, beside QEMU's replication
+	@bin/bench-lockstep
+
 .PHONY: bench-migrate
 bench-migrate: cluster bin/sandbox bin/bench-migrate bin/bench-index ## Measure migration against its targets, beside rsync and casync
 	@hack/debian-images.sh bin/debian
@@ -106,10 +110,10 @@ first-build:
 	status=$$?; wait; exit $$status
 
 # The go command knows best whether these are up to date.
-.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-migrate
+.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate
 bin/godwit:
 	@$(BUILD) $(STRIP) -o $@ ./cmd/godwit
-bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-migrate:
+bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate:
 	@$(BUILD) $(STRIP) -o $@ ./hack/$(@F)
 .PHONY: bin/bench-index
 bin/bench-index:

@@ -13,7 +13,7 @@ GO=${GO:-go}
 run() { "$GO" test -vet=off -count=1 -timeout 40m "$@"; }
 
 tested=$("$GO" list -test -f '{{.ImportPath}}{{range .Deps}}{{if eq . "k8s.io/apimachinery/pkg/runtime"}} kubernetes{{end}}{{end}}' ./... |
-	grep -E '^[^ ]*\.test( |$)' | sed 's/\.test//' | grep -Ev '/(test/vm|test/lockstep|test/e2e|test/lockstep|simulation)( |$)')
+	grep -E '^[^ ]*\.test( |$)' | sed 's/\.test//' | grep -Ev '/(test/vm|test/e2e|test/lockstep|simulation)( |$)')
 engine=$(echo "$tested" | grep -v ' kubernetes')
 cluster=$(echo "$tested" | sed -n 's/ kubernetes//p')
 

@@ -95,10 +95,11 @@ func (s *scene) check() {
 func (s *scene) until(what string, done func() bool) {
 	s.t.Helper()
 	for s.check(); !done(); s.check() {
-		if s.Ctx.Err() != nil {
+		// The test's own timeout would end it without the logs.
+		if end, ok := s.t.Deadline(); s.Ctx.Err() != nil || ok && time.Until(end) < 10*time.Second {
 			s.t.Fatalf("gave up waiting until %s, and no QEMU is deadlocked", what)
 		}
-		time.Sleep(10 * time.Millisecond)
+		time.Sleep(25 * time.Millisecond)
 	}
 }
 
@@ -153,7 +154,8 @@ func (s *scene) start(role, node string, machine ...string) *side {
 	if role == "secondary" {
 		address, err := sandbox.FreeAddress()
 		s.Must(err)
-		d.wire = newWire(s.t, address)
+		others := slices.DeleteFunc(slices.Clone(s.sides), (*side).hasExited)
+		d.wire = newWire(s.t, address, others[0].avoidDeadlock)
 		args = append(args, "--listen", address, "--advertise", d.wire.address())
 	}
 	args = slices.Concat(args, []string{"--"}, s.machine, machine, []string{
@@ -173,7 +175,6 @@ func (s *scene) start(role, node string, machine ...string) *side {
 		d.qemu, _ = strconv.Atoi(strings.TrimSpace(string(text)))
 		return d.qemu != 0
 	})
-	go d.avoidDeadlock()
 	return d
 }
 
@@ -254,25 +255,29 @@ func (d *side) thread(name string) int {
 
 // avoidDeadlock steps around a bug of QEMU 7.2's emulator. In a checkpoint the migration
 // thread waits for the guest's as if it held the global lock, and is left holding it
-// twice. It need not wait if the guest's thread always runs first.
-func (d *side) avoidDeadlock() {
-	var allowed, one unix.CPUSet
-	if unix.SchedGetaffinity(0, &allowed) != nil {
+// twice. It need not wait if they share a core on which the guest's always runs first.
+// That takes real-time priority, which the guest's thread has only while it is stopped.
+// If any of this is refused, the deadlock is only more likely.
+func (d *side) avoidDeadlock(inCheckpoint bool) {
+	migration, guest := d.thread("live_migration"), d.thread("TCG")
+	var cores unix.CPUSet
+	if d.hasExited() || guest == 0 || unix.SchedGetaffinity(0, &cores) != nil {
 		return
 	}
-	for cpu := 0; one.Count() == 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			one.Set(cpu)
+	policy := unix.SchedAttr{Policy: unix.SCHED_NORMAL}
+	if inCheckpoint && migration != 0 {
+		for core := 0; cores.Count() > 1; core++ {
+			cores.Clear(core)
 		}
+		_ = unix.SchedSetaffinity(migration, &cores)
+		policy = unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}
+	} else if nice, err := unix.Getpriority(unix.PRIO_PROCESS, d.qemu); err == nil {
+		policy.Nice = int32(20 - nice)
 	}
-	for last := 0; !d.hasExited(); time.Sleep(10 * time.Millisecond) {
-		if migration, guest := d.thread("live_migration"), d.thread("TCG"); migration != 0 && guest != 0 && migration != last {
-			// If any of these fails, the deadlock is only more likely.
-			last = migration
-			_ = unix.SchedSetaffinity(guest, &one)
-			_ = unix.SchedSetaffinity(migration, &one)
-			_ = unix.SchedSetAttr(migration, &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0)
-		}
+	_ = unix.SchedSetaffinity(guest, &cores)
+	if unix.SchedSetAttr(guest, &policy, 0) != nil && inCheckpoint && migration != 0 {
+		// The next best, for a user who is not root.
+		_ = unix.SchedSetAttr(migration, &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0)
 	}
 }
 
@@ -282,7 +287,7 @@ func (d *side) deadlocked() bool {
 	locked := func(thread int) bool {
 		return strings.HasPrefix(d.proc(thread, "syscall"), fmt.Sprint(unix.SYS_FUTEX, " "))
 	}
-	if !d.mayRun() || !locked(d.qemu) || !locked(d.thread("live_migration")) {
+	if !locked(d.qemu) || !d.mayRun() || !locked(d.thread("live_migration")) {
 		d.blockedSince = time.Now()
 	}
 	return time.Since(d.blockedSince) > deadlockTime

@@ -29,7 +29,8 @@ type wire struct {
 	lastRecord atomic.Bool
 }
 
-func newWire(t *testing.T, to string) *wire {
+// newWire tells inCheckpoint before the primary stops for one, and once it has sent its state or cannot.
+func newWire(t *testing.T, to string, inCheckpoint func(bool)) *wire {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -49,10 +50,14 @@ func newWire(t *testing.T, to string) *wire {
 			}
 			t.Cleanup(func() { primary.Close(); secondary.Close() })
 			isMigration, words := channel == 1, 0
-			go w.carry(secondary, primary, func(int) (deadAfter bool) { return isMigration && w.lastRecord.Load() })
+			go func() {
+				w.carry(secondary, primary, func(int) (deadAfter bool) { return isMigration && w.lastRecord.Load() })
+				inCheckpoint(false)
+			}()
 			go w.carry(primary, secondary, func(length int) bool {
 				if isMigration && length == wordRecordBytes {
 					// After READY they come in threes: REPLY, RECEIVED and LOADED.
+					inCheckpoint(words%3 == 1 && !w.dead.Load())
 					switch trap := w.trap.Load(); {
 					case trap == inState && words%3 == 1:
 						w.lastRecord.Store(true)
