@@ -49,7 +49,7 @@ test-vm: cluster bin/sandbox ## Boot Linux guests through failovers, restores an
 .PHONY: test-lockstep
 test-lockstep: cluster ## Run QEMU pairs under COLO through kills and partitions
 	@hack/fetch-kernel.sh bin/guest || echo "No kernel was fetched; the test looks for one in /boot."
-	$(GO) test -vet=off -count=1 -timeout 20m -v ./test/lockstep
+	$(GO) test -vet=off -count=1 -timeout 20m -v -run '$(RUN)' ./test/lockstep
 
 .PHONY: test-sim-long
 test-sim-long: ## Run the simulation with 20000 seeds

@@ -136,6 +136,8 @@ func (v *move) checkMovable(source *v1alpha1.ReplicatedVolume) error {
 		return giveUp("AlreadyMigrated", "volume %s has moved to site %s: migrate it from there", source.Name, other.Site)
 	case other != nil:
 		return call.Refuse("VolumeBusy", "the migration %s is moving volume %s: wait for it, or delete it", other.Name, source.Name)
+	case source.Spec.Mode == v1alpha1.ModeActiveActive:
+		return call.Refuse("ActiveActive", "volume %s is for a VM pair, which cannot migrate: stop its VMs, and set its spec.mode to PrimaryBackup", source.Name)
 	case source.Spec.Mirror != nil:
 		return call.Refuse("Mirrored", "volume %s is mirrored: remove its spec.mirror, or switch with godwit mirror promote instead", source.Name)
 	case mirror != nil && mirror.Role != v1alpha1.MirrorSource, mirror == nil && source.Spec.MirrorOf != "":

@@ -3,6 +3,7 @@ package test
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"syscall"
@@ -258,7 +259,7 @@ func TestSecondaryCopyRecoversToTheLastCommit(t *testing.T) {
 	c.Must(c.NewVM("node-2", pairDisks...).Open(c.Ctx, api.Opening{Force: true}))
 }
 
-func TestBuffersAtTheirLimit(t *testing.T) {
+func TestFullBuffersOutliveThePrimarysDisk(t *testing.T) {
 	const limit = 2 << 20
 	c := rig.New(t, rig.Config{Shape: sandbox.Shape{Nodes: 2}, Flags: map[string][]string{"node-2": {"--lockstep-node-buffer", fmt.Sprint(limit)}}})
 	primary := bootPrimary(c)
@@ -280,6 +281,13 @@ func TestBuffersAtTheirLimit(t *testing.T) {
 	secondary.models = primary.snapshot()
 	secondary.verify()
 	overflow()
+
+	// A primary that has lost a disk must leave the VM to the secondary.
+	c.Kill("node-1")
+	c.Must(os.RemoveAll(c.CopyDir(c.Get("data"), "node-1")))
+	c.Start("node-1")
+	primary.await(api.Split)
+	requireRefusal(t, "failover without a disk", primary.Failover(c.Ctx), api.NotReady)
 	c.Must(secondary.Failover(c.Ctx))
 	secondary.verify()
 	for _, name := range []string{"godwit_lockstep_checkpoint_seconds_count", "godwit_lockstep_failover_seconds_count"} {

@@ -2,6 +2,7 @@ package lockstep
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -112,6 +113,25 @@ func (s *Service) preparePrimary(ctx context.Context, c api.Checkpoint) error {
 	o.Checkpoint = c.Number
 	_, err = sealCall.Call(ctx, s.Peers, string(node), o)
 	return broken(err)
+}
+
+// checkServing keeps a primary VM that has lost a disk from ending the secondary, which has them all.
+func (s *Service) checkServing(vm api.VM) error {
+	volumes, err := s.volumes(vm)
+	if errors.Is(err, ErrNoVolume) {
+		return nil // the swap finds that too
+	}
+	for _, v := range volumes {
+		if v.Pair.Primary.VM != vm.ID || !v.Pair.Paired() {
+			return nil
+		}
+	}
+	for _, v := range volumes {
+		if _, err := s.Engine.Reign(v.ID); err != nil {
+			return call.Refuse(api.NotReady, "the copy of volume %s on this node does not serve", v.Name)
+		}
+	}
+	return err
 }
 
 // broken words a failure of the secondary for the primary, which has not lost by it.

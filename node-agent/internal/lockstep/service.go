@@ -214,6 +214,9 @@ func (s *Service) failover(ctx context.Context, vm api.VM) error {
 	if b := s.secondary(vm.ID); b != nil {
 		return b.failover(ctx)
 	}
+	if err := s.checkServing(vm); err != nil {
+		return err
+	}
 	if err := survive(ctx, s.Registry, vm); err != nil {
 		return err
 	}
