@@ -63,6 +63,9 @@ func (r claimReconciler) usersOf(ctx context.Context, v *v1alpha1.ReplicatedVolu
 	for _, attachment := range v.Status.Attachments {
 		users = append(users, "an attachment on "+attachment.Node)
 	}
+	if pair := v.Status.Pair; pair != nil {
+		users = append(users, "a VM on "+pair.Primary.Node+", until it stops or godwit lockstep release is run")
+	}
 	for _, pin := range v.Status.Pins {
 		users = append(users, "checkpoint "+pin.Checkpoint+", which is not yet stored")
 	}

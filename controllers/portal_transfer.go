@@ -133,6 +133,8 @@ func (r transferReconciler) attach(ctx context.Context, t *v1alpha1.ImageTransfe
 		return call.Refuse(reasonPending, "The volume %s does not exist.", t.Spec.Volume)
 	case v.DeletionTimestamp != nil:
 		return call.Refuse("VolumeDeleted", "The volume is being deleted: wait until it is gone, or name another.")
+	case v.Status.Pair != nil:
+		return call.Refuse(transfer.ReasonInUse, "The volume is in use on %s: stop its VM first.", v.Status.Pair.Primary.Node)
 	}
 	t.Status.VolumeID = v.Status.VolumeID
 	for _, a := range v.Status.Attachments {

@@ -89,7 +89,7 @@ func (r *volumeReconciler) step(ctx context.Context, v *v1alpha1.ReplicatedVolum
 	switch {
 	case kubeapi.Released(v):
 		return 0, nil
-	case v.DeletionTimestamp != nil && (awaitsUsers(v) || len(v.Status.Attachments) > 0):
+	case v.DeletionTimestamp != nil && (awaitsUsers(v) || len(v.Status.Attachments) > 0 || v.Status.Pair != nil):
 		return r.linger(ctx, v)
 	case v.DeletionTimestamp != nil:
 		return 0, r.release(ctx, v)

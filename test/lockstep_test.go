@@ -181,12 +181,13 @@ func TestSecondaryVMTakesOverAndIsPairedAgain(t *testing.T) {
 	secondary.models = survivor.snapshot()
 	secondary.verify()
 
+	c.Must(c.Client().Delete(c.Ctx, c.Get("data")))
+	c.Await("data", sandbox.Is(v1alpha1.ConditionDeletionBlocked))
+	survivor.verify()
 	c.Must(api.Tell(c.Ctx, survivor.Agent, api.Close, survivor.VM.VM))
 	secondary.await(api.Ended)
-	for i, name := range pairDisks {
-		c.Await(name, func(v *sandbox.Volume) bool { return v.Status.Pair == nil && sandbox.Healthy(v) })
-		c.Verify("node-3", name, survivor.models[i])
-	}
+	c.Await("root", func(v *sandbox.Volume) bool { return v.Status.Pair == nil && sandbox.Healthy(v) })
+	c.Verify("node-3", "root", survivor.models[0])
 }
 
 func TestPrimaryVMOutlivesEitherAgent(t *testing.T) {

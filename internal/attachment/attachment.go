@@ -46,6 +46,9 @@ func (r Request) Check(status *v1alpha1.ReplicatedVolumeStatus, gone Gone) error
 	if own := On(status, r.Node); own != nil && holds(own.Pods, r.Holders[0].UID) {
 		return nil
 	}
+	if pair := status.Pair; pair != nil {
+		return fmt.Errorf("%w by a VM under godwit lockstep on %s", ErrInUse, pair.Primary.Node)
+	}
 	for _, a := range status.Attachments {
 		shared := a.AccessMode == r.AccessMode &&
 			(a.AccessMode == v1alpha1.ReadWriteMany || a.AccessMode == v1alpha1.ReadWriteOnce && a.Node == r.Node)

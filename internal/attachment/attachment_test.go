@@ -46,6 +46,12 @@ func TestWhoMayJoinALiveHolder(t *testing.T) {
 	}
 }
 
+func TestNoPodJoinsALockstepVM(t *testing.T) {
+	if err := request("a", rwx, "p").Check(&v1alpha1.ReplicatedVolumeStatus{Pair: &v1alpha1.Pair{}}, nil); !errors.Is(err, ErrInUse) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestOnlyGrantsAndRevocationsRaiseTheRevision(t *testing.T) {
 	status := &v1alpha1.ReplicatedVolumeStatus{Membership: v1alpha1.Membership{Revision: 7}}
 	expect := func(revision int64, attachments int) {

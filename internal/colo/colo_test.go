@@ -7,6 +7,8 @@ import (
 	"net"
 	"strings"
 	"testing"
+
+	"github.com/godwit-storage/godwit/internal/testenv"
 )
 
 func TestCommandsThatALeaseCouldNotStop(t *testing.T) {
@@ -28,6 +30,15 @@ func TestCommandsThatALeaseCouldNotStop(t *testing.T) {
 func TestCommandThatForksQEMUIsRefused(t *testing.T) {
 	s := &side{Options: Options{Command: []string{"sh", "-c", `(echo '{"QMP":{}}' >&3); read -r line <&3`}}}
 	if _, err := s.startQEMU(t.Context()); err == nil || !strings.Contains(err.Error(), "make it exec QEMU") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestCommandThatChangesUserIsRefused(t *testing.T) {
+	testenv.Root(t)
+	setpriv := testenv.Tool(t, "setpriv", "util-linux")
+	s := &side{Options: Options{Command: []string{setpriv, "--reuid", "65534", "sh", "-c", `echo '{"QMP":{}}' >&3; read -r line <&3`}}}
+	if _, err := s.startQEMU(t.Context()); err == nil || !strings.Contains(err.Error(), "could outlive") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const restopEvery = 5 * time.Millisecond
+
 // lease keeps a paired primary VM from running once its secondary may have taken
 // over. Shortly before the lease ends, QEMU gets SIGSTOP, which no state of its own
 // can delay. If this process is too stuck to send that, a kernel timer kills it at
@@ -84,15 +86,19 @@ func (l *lease) check() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch left := l.stopAt - sinceBoot(); {
-	case !l.bound || l.stopped:
+	case !l.bound:
 	case left > 0:
 		l.alarm.Reset(left)
 	default:
+		// Again and again, since anyone may send it SIGCONT.
 		_ = l.process.Signal(syscall.SIGSTOP) // it has ended
-		l.stopped = true
-		l.killAt(0)
-		// A full pipe must not keep the lock.
-		go l.log.Warn("the VM is stopped until its lease is renewed, or it may go on alone")
+		l.alarm.Reset(restopEvery)
+		if !l.stopped {
+			l.stopped = true
+			l.killAt(0)
+			// A full pipe must not keep the lock.
+			go l.log.Warn("the VM is stopped until its lease is renewed, or it may go on alone")
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,7 +13,11 @@ import (
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 )
 
-const migrationSocket = "lockstep-migration"
+const (
+	migrationSocket = "lockstep-migration"
+	// stallLeases is how long the migration stream may stand still while something is due on it.
+	stallLeases = 5
+)
 
 // lead runs the VM that the world sees, until it must end.
 func (s *side) lead(ctx context.Context) error {
@@ -64,6 +69,8 @@ type pairing struct {
 	tasks    sync.WaitGroup
 	// due is the checkpoint for which the VM will have stopped when QEMU next sends.
 	due atomic.Uint64
+	// stall splits a pair whose secondary is alive but stuck, and may be keeping the VM stopped.
+	stall *time.Timer
 }
 
 // pair keeps a secondary in step for as long as it can, and returns nil once the VM goes on alone.
@@ -142,6 +149,7 @@ func (p *pairing) begin(ctx context.Context, contact string) (err error) {
 		return err
 	}
 	far := p.link[migrationChannel]
+	p.stall = time.AfterFunc(stallLeases*p.Lease, func() { p.split(errors.New("the migration stream has stalled")) })
 	p.tasks.Go(func() { p.split(p.carryState(ctx, far, near)) })
 	p.tasks.Go(func() {
 		_, err := followWords(far, func(w word, checkpoint uint64) error {
@@ -152,6 +160,11 @@ func (p *pairing) begin(ctx context.Context, contact string) (err error) {
 				}
 			case wordReply:
 				p.due.Store(checkpoint)
+			}
+			if w == wordReady || w == wordLoaded {
+				p.stall.Reset(p.Interval + stallLeases*p.Lease)
+			} else {
+				p.stall.Reset(stallLeases * p.Lease)
 			}
 			return w.send(near)
 		})
@@ -170,6 +183,7 @@ func (p *pairing) askCheckpoint(ctx context.Context) error {
 func (p *pairing) carryState(ctx context.Context, far io.Writer, near io.Reader) error {
 	for data := make([]byte, 256<<10); ; {
 		n, err := near.Read(data)
+		p.stall.Reset(stallLeases * p.Lease)
 		if due := p.due.Swap(0); err == nil && due != 0 {
 			err = api.Tell(ctx, p.agent, api.Prepare, api.Checkpoint{VM: p.vm, Number: due})
 		}
@@ -227,19 +241,27 @@ func (p *pairing) resume(ctx context.Context, left <-chan struct{}) error {
 	if err := p.network.remove(ctx); err != nil {
 		return err
 	}
-	for {
-		switch status, err := p.qemu.status(ctx, "query-migrate"); {
-		case err != nil:
+	for told := false; ; time.Sleep(pollEvery) {
+		migration, err := p.qemu.status(ctx, "query-migrate")
+		if err != nil || slices.Contains([]string{"", "failed", "cancelled", "completed"}, migration) {
 			return err
-		case status == "" || status == "failed" || status == "cancelled" || status == "completed":
-			return nil
 		}
-		select {
-		case <-left:
-			if left = nil; p.qemu.do(ctx, "x-colo-lost-heartbeat", nil) != nil {
-				p.Log.Warn("QEMU would not leave COLO")
-			}
-		case <-time.After(pollEvery):
+		// Between checkpoints QEMU does not look at its stream. At its start it would not hear the command.
+		vm, err := p.qemu.status(ctx, "query-status")
+		if err == nil && !told && migration == "colo" && (vm == "running" || isClosed(left)) {
+			told, err = true, p.qemu.do(ctx, "x-colo-lost-heartbeat", nil)
 		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
 	}
 }

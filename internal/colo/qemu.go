@@ -1,6 +1,7 @@
 package colo
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -8,7 +9,9 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -132,11 +135,29 @@ func checkSender(conn *net.UnixConn, pid int) error {
 	}
 	if messages, err := unix.ParseSocketControlMessage(control[:length]); err == nil && len(messages) == 1 {
 		if sender, err := unix.ParseUnixCredentials(&messages[0]); err == nil && int(sender.Pid) == pid {
-			return nil
+			return checkCredentials(pid)
 		}
 	}
 	return errors.New("the command runs QEMU as another process, which a lease could not stop: make it exec QEMU")
 }
+
+// checkCredentials refuses a child that has changed them, as the kernel then lets it outlive its parent.
+func checkCredentials(pid int) error {
+	var credentials [2][][]byte
+	for i, process := range []any{"self", pid} {
+		status, err := os.ReadFile(fmt.Sprintf("/proc/%v/status", process))
+		if err != nil {
+			return err
+		}
+		credentials[i] = credentialLines.FindAll(status, -1)
+	}
+	if !slices.EqualFunc(credentials[0], credentials[1], bytes.Equal) {
+		return errors.New("the command changes QEMU's user, group or capabilities, so it could outlive this one: run godwit lockstep with those instead")
+	}
+	return nil
+}
+
+var credentialLines = regexp.MustCompile(`(?m)^(Uid|Gid|CapPrm):.*$`)
 
 func (q *qemu) kill() {
 	_ = q.process.Kill() // it has ended already

@@ -155,9 +155,7 @@ func (f *following) step(ctx context.Context, w word, checkpoint uint64) error {
 // had the rest of one in its socket.
 func (f *following) settle(ctx context.Context, left <-chan struct{}) error {
 	f.link.close()
-	select {
-	case <-f.ready:
-	default:
+	if !isClosed(f.ready) {
 		return errors.New("the primary has gone before the VM had arrived")
 	}
 	select {

@@ -2,6 +2,7 @@ package lockstep
 
 import (
 	"encoding/binary"
+	"net"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -33,7 +34,7 @@ func (s *scene) bootPair() (primary, secondary *side) {
 	disk.Close()
 
 	s.machine = []string{"qemu-system-x86_64", "-m", "16", "-device", "virtio-blk-pci,drive=disk0", "-device", "virtio-blk-pci,drive=disk1"}
-	primary = s.start("primary", "node-1")
+	primary = s.start("primary", "node-1", s.first...)
 	primary.awaitCounting(10)
 	return primary, s.join("node-2")
 }
@@ -136,11 +137,56 @@ func TestSecondaryDies(t *testing.T) {
 	})
 }
 
+func TestSecondaryQEMUHangs(t *testing.T) {
+	play(t, func(s *scene) {
+		s.flags = []string{"--patience", "1h"}
+		primary, secondary := s.bootPair()
+		s.Must(syscall.Kill(secondary.qemu, syscall.SIGSTOP))
+		primary.awaitLog("the migration stream has stalled")
+		primary.survives()
+		secondary.awaitFailure()
+		primary.finish()
+	})
+}
+
+func TestPrimaryQEMUHangs(t *testing.T) {
+	play(t, func(s *scene) {
+		s.flags = []string{"--patience", "6s"}
+		primary, secondary := s.bootPair()
+		s.Must(syscall.Kill(primary.qemu, syscall.SIGSTOP))
+		secondary.survives()
+		primary.awaitFailure()
+		secondary.finish()
+	})
+}
+
+func TestPoweringOffEndsBothSides(t *testing.T) {
+	play(t, func(s *scene) {
+		// With the emulator's -no-reboot, a reset is the end of the guest.
+		monitor := filepath.Join(t.TempDir(), "monitor")
+		s.first = []string{"-monitor", "unix:" + monitor + ",server=on,wait=off"}
+		primary, secondary := s.bootPair()
+		conn, err := net.Dial("unix", monitor)
+		s.Must(err)
+		defer conn.Close()
+		_, err = conn.Write([]byte("system_reset\n"))
+		s.Must(err)
+		secondary.awaitFailure()
+		s.until("the primary ends", primary.hasExited)
+		s.Must(primary.outcome)
+		if pair := s.Get(s.volumes[0]).Status.Pair; pair != nil || secondary.log.count("the VM has taken over") > 0 {
+			t.Fatalf("the VM went on, and the volume has %+v", pair)
+		}
+	})
+}
+
 func TestPrimaryOutlivesARestartOfItsAgent(t *testing.T) {
 	play(t, func(s *scene) {
 		primary, secondary := s.bootPair()
 		s.Kill("node-1")
 		s.until("the lease stops the primary", func() bool { return !primary.mayRun() })
+		s.Must(syscall.Kill(primary.qemu, syscall.SIGCONT))
+		s.until("it is stopped again", func() bool { return !primary.mayRun() })
 		s.Consistently(func() error {
 			if secondary.hasExited() || secondary.log.count("the pair has split") > 0 {
 				t.Fatal("the secondary did not wait for a primary that is alive")

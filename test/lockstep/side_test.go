@@ -38,9 +38,9 @@ type scene struct {
 	*rig.Cluster
 	t       *testing.T
 	volumes []string
-	// machine is QEMU's command line, and flags godwit lockstep's.
-	machine, flags []string
-	sides          []*side
+	// machine is QEMU's command line, with first added for the first primary. flags are godwit lockstep's.
+	machine, first, flags []string
+	sides                 []*side
 }
 
 type deadlocked struct{}

@@ -83,8 +83,9 @@ func refusals(t *testing.T, s *rig.Sites) {
 	s.East.Await("taken", sandbox.Is(v1alpha1.ConditionMirrored, "Migrating"))
 	remove(s.East, "taken")
 	await(s.East, "again", because("Mirrored"))
+	s.East.Patch("taken", `{"spec":{"mirror":null,"replicas":2,"mode":"ActiveActive"}}`)
+	await(s.East, "again", because("ActiveActive"))
 	remove(s.East, "again")
-	s.East.Patch("taken", `{"spec":{"mirror":null}}`)
 	theirs.verifyAll(s.West)
 	ours.verifyAll(s.East)
 }

@@ -45,6 +45,9 @@ func scene(replicas int, text string) Volume {
 		set(has("spent"), func() { node.OvercommitPercent, node.Promised = 100, gibibyte+1 })
 		set(has("east"), func() { node.Zone = "east" })
 		set(has("vm"), func() { v.Spec.FollowVM, v.Status.PreferredPrimary = v1alpha1.FollowReplica, name })
+		set(has("pvm"), func() { v.Status.Pair = &v1alpha1.Pair{Primary: v1alpha1.PairSide{Node: name}} })
+		set(has("joins", "svm"), func() { v.Status.Pair.Secondary = &v1alpha1.PairSide{Node: name} })
+		set(has("svm"), func() { v.Status.Pair.State = v1alpha1.PairPaired })
 		set(has("failed"), func() { r.Fault = "sync failed" })
 		set(has("pending"), func() { r.ID = "" })
 		set(has("wiped"), func() { r.ID = "new" })
@@ -106,6 +109,9 @@ func TestArrangement(t *testing.T) {
 		{"evacuate: nowhere to go", 2, "a:primary,evacuate b:member", "a b"},
 		{"evacuate: two nodes, one spare", 2, "a:primary,evacuate b:member,evacuate c:member", "a -b c"},
 		{"a leaving node is not reused", 2, "a:primary b:behind,leaving", "a -b"},
+		{"pair: a copy for each VM", 2, "a:primary b:member c:roomy d:pvm e:joins", "-a -b d e"},
+		{"pair: the other copy goes", 2, "a:primary,pvm b:member c:behind,joins", "a -b c"},
+		{"pair: nothing moves under it", 2, "a:primary,pvm,evacuate b:behind,failed,svm c", "a b"},
 		{"follow: add first", 2, "a:primary b:member c:roomy d:vm", "a b d"},
 		{"follow: wait for it to catch up", 2, "a:primary b:member c:behind,vm", "a b c"},
 		{"follow: wait for it to take over", 1, "a:primary b:member,vm", "a b"},

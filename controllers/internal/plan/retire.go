@@ -34,7 +34,8 @@ func (v Volume) Retire() {
 // and reports whether there were any. They do not wait for a replacement, which
 // may need their node.
 func (v Volume) RetireFailed() bool {
-	if !v.hasPrimary() {
+	// A takeover may be about to make the secondary's copy the only member.
+	if !v.hasPrimary() || v.secondary() != "" {
 		return false
 	}
 	failed := v.filter(func(r v1alpha1.Replica) bool {

@@ -101,12 +101,8 @@ func pairVolumeOf(v *v1alpha1.ReplicatedVolume) (lockstep.Volume, error) {
 	}
 	a, err := assignmentOf(v)
 	volume := lockstep.Volume{ID: a.ID, Namespace: v.Namespace, Name: v.Name, Config: a.Config, ActiveActive: v.Spec.Mode == v1alpha1.ModeActiveActive}
-	switch {
-	case len(v.Status.Attachments) > 0:
-		volume.Obstacle = "a pod has it attached"
-	case meta.IsStatusConditionFalse(v.Status.Conditions, v1alpha1.ConditionFilled):
-		volume.Obstacle = "it is still being filled from its source"
-	}
+	volume.Attached, volume.Deleted = len(v.Status.Attachments) > 0, v.DeletionTimestamp != nil
+	volume.Filling = meta.IsStatusConditionFalse(v.Status.Conditions, v1alpha1.ConditionFilled)
 	if stored := v.Status.Pair; stored != nil {
 		volume.Pair = lockstep.Pair{Volumes: stored.Volumes, Grant: replication.Grant(stored.Grant), Primary: sideOf(&stored.Primary), Secondary: sideOf(stored.Secondary)}
 	}

@@ -116,7 +116,7 @@ func (s *Service) preparePrimary(ctx context.Context, c api.Checkpoint) error {
 }
 
 // checkServing keeps a primary VM that has lost a disk from ending the secondary, which has them all.
-func (s *Service) checkServing(vm api.VM) error {
+func (s *Service) checkServing(ctx context.Context, vm api.VM) error {
 	volumes, err := s.volumes(vm)
 	if errors.Is(err, ErrNoVolume) {
 		return nil // the swap finds that too
@@ -126,9 +126,16 @@ func (s *Service) checkServing(vm api.VM) error {
 			return nil
 		}
 	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
 	for _, v := range volumes {
-		if _, err := s.Engine.Reign(v.ID); err != nil {
-			return call.Refuse(api.NotReady, "the copy of volume %s on this node does not serve", v.Name)
+		reign, err := s.Engine.Reign(v.ID)
+		if err == nil {
+			// A disk that hangs takes no sync.
+			_, err = reign.Run(ctx, rep.Errand{Durable: true}, nil)
+		}
+		if err != nil {
+			return call.Refuse(api.NotReady, "the copy of volume %s on this node does not serve: %v", v.Name, err)
 		}
 	}
 	return err

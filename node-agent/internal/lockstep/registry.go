@@ -38,9 +38,11 @@ type Volume struct {
 	Namespace, Name string
 	Config          rep.Config
 	ActiveActive    bool
-	// Obstacle says why no pair can start now.
-	Obstacle string
-	Pair     Pair
+	// Attached means that a pod or an import has the volume, and Deleted that it waits for its users to go.
+	Attached, Deleted bool
+	// Filling means that it still depends on its source.
+	Filling bool
+	Pair    Pair
 }
 
 // revise marks the volume as changed, and returns the grant of that revision.
@@ -60,7 +62,10 @@ func (v *Volume) unready() string {
 	if m.Primary != v.Pair.Primary.Node {
 		return "its primary has yet to move to " + string(v.Pair.Primary.Node)
 	}
-	return v.Obstacle
+	if v.Filling {
+		return "it is still being filled from its source"
+	}
+	return ""
 }
 
 // Registry is the source of agreement.

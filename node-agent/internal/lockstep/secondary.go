@@ -342,7 +342,7 @@ func (b *secondary) failover(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	won, err := part(ctx, b.Registry, b.vm.Namespace, b.vm.Volumes, b.vm.ID, true)
+	won, err := part(ctx, b.Registry, b.vm.Namespace, b.vm.Volumes, b.vm.ID, b.stillHeld())
 	if err == nil && won {
 		err = b.awaitAll(ctx, b.vm, func(v Volume) bool { return v.Pair.Primary.VM == b.vm.ID })
 	}
@@ -352,7 +352,7 @@ func (b *secondary) failover(ctx context.Context) error {
 	b.turn.Lock()
 	defer b.turn.Unlock()
 	if !won {
-		b.endInTurn(errors.New("the primary VM has gone on without it"), routeNowhere)
+		b.endInTurn(errors.New("the primary VM has gone on without it, or a copy here has failed"), routeNowhere)
 	}
 	b.endInTurn(errTookOver, routeVolume)
 	if !errors.Is(b.over, errTookOver) {
@@ -360,6 +360,13 @@ func (b *secondary) failover(ctx context.Context) error {
 	}
 	b.metrics.failovers.Observe((time.Since(start) - waited).Seconds())
 	return nil
+}
+
+// stillHeld reports whether every copy has stayed in service since the start.
+func (b *secondary) stillHeld() bool {
+	return !slices.ContainsFunc(b.disks, func(d heldDisk) bool {
+		return b.Engine.Visit(d.id, func(h *host.Host) error { return h.Diverted(d.Disk, func(*replica.Store) error { return nil }) }) != nil
+	})
 }
 
 // fork stops renewing the lease, and makes the SVM buffers durable.

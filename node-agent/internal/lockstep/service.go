@@ -214,7 +214,7 @@ func (s *Service) failover(ctx context.Context, vm api.VM) error {
 	if b := s.secondary(vm.ID); b != nil {
 		return b.failover(ctx)
 	}
-	if err := s.checkServing(vm); err != nil {
+	if err := s.checkServing(ctx, vm); err != nil {
 		return err
 	}
 	if err := survive(ctx, s.Registry, vm); err != nil {

@@ -128,6 +128,10 @@ func (v *Volume) claimable(vm string, force bool) error {
 	switch owner := v.Pair.Primary; {
 	case !v.ActiveActive:
 		return call.Refuse(api.Invalid, "volume %s is not for pairs: set its spec.mode to ActiveActive", v.Name)
+	case v.Attached:
+		return call.Refuse(api.InUse, "volume %s is attached to a pod or an import: end that first", v.Name)
+	case v.Deleted && owner.VM == "":
+		return call.Refuse(api.Invalid, "volume %s is being deleted", v.Name)
 	case owner.VM != "" && owner.VM != vm && !force:
 		return call.Refuse(api.InUse, "volume %s belongs to a VM on %s: join that as its secondary, or use force if it has ended", v.Name, owner.Node)
 	}

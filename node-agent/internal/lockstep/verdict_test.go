@@ -111,3 +111,17 @@ func TestOneVMSurvivesWithAllItsDisks(t *testing.T) {
 		t.Errorf("want either side to win, with its VM or without, and got %v", outcomes)
 	}
 }
+
+func TestClaimsThatAreRefused(t *testing.T) {
+	for reason, volumes := range map[string][]Volume{
+		"":          {{ActiveActive: true}, {ActiveActive: true, Deleted: true, Pair: Pair{Primary: Side{VM: "old"}}}},
+		api.InUse:   {{ActiveActive: true, Attached: true}},
+		api.Invalid: {{}, {ActiveActive: true, Deleted: true}},
+	} {
+		for _, v := range volumes {
+			if err := v.claimable("new", true); call.Reason(err) != reason {
+				t.Errorf("%+v: got %v, want %q", v, err, reason)
+			}
+		}
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/colo"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -99,6 +100,11 @@ func empty(s *sandbox.Sandbox) error {
 		return err
 	}
 	for _, volume := range volumes.Items {
+		if volume.Status.Pair != nil {
+			if err := colo.Release(ctx, s.Socket(s.Nodes()[0]), volume.Namespace, []string{volume.Name}); err != nil {
+				return err
+			}
+		}
 		if err := s.Client().Delete(ctx, &volume); client.IgnoreNotFound(err) != nil {
 			return err
 		}
