@@ -100,6 +100,16 @@ func (m *machine) await(phase api.Phase) {
 	m.c.Must(err)
 }
 
+func (m *machine) goOnAlone() (err error) {
+	m.c.Eventually(func() error {
+		if err = m.Failover(m.c.Ctx); call.Reason(err) == api.NotReady {
+			return err
+		}
+		return nil
+	})
+	return err
+}
+
 func (m *machine) awaitMerged(blocks float64) {
 	m.c.Eventually(func() error {
 		merged, err := m.Metric(m.c.Ctx, "godwit_lockstep_merged_blocks_total")
@@ -162,7 +172,7 @@ func TestSecondaryVMTakesOverAndIsPairedAgain(t *testing.T) {
 	secondary.verify()
 	secondary.write(300, 10)
 	c.Must(c.Signal("node-1", syscall.SIGCONT))
-	requireRefusal(t, "failover of the old primary", primary.Failover(c.Ctx), api.Lost)
+	requireRefusal(t, "failover of the old primary", primary.goOnAlone(), api.Lost)
 	primary.await(api.Ended)
 	if _, err := primary.disks[0].WriteAt(make([]byte, 4096), 0); err == nil {
 		t.Error("the old primary VM wrote")
@@ -210,7 +220,7 @@ func TestPrimaryVMOutlivesEitherAgent(t *testing.T) {
 	secondary.verify()
 	primary.await(api.Split)
 	requireRefusal(t, "a checkpoint after the restart", pair.Checkpoint(c.Ctx), api.Broken)
-	c.Must(primary.Failover(c.Ctx))
+	c.Must(primary.goOnAlone())
 	requireRefusal(t, "failover of the secondary too", secondary.Failover(c.Ctx), api.Lost)
 
 	// The next secondary is on a node that has to get copies first.
@@ -224,7 +234,7 @@ func TestPrimaryVMOutlivesEitherAgent(t *testing.T) {
 	if _, err := secondary.Dial(c.Ctx, "root"); err == nil {
 		t.Error("a secondary VM that has lost its buffers got its disk back")
 	}
-	c.Must(primary.Failover(c.Ctx))
+	c.Must(primary.goOnAlone())
 	primary.verify()
 	for _, name := range pairDisks {
 		c.Await(name, sandbox.Healthy)

@@ -2,6 +2,7 @@ package lockstep
 
 import (
 	"encoding/binary"
+	"errors"
 	"net"
 	"os"
 	"path/filepath"
@@ -224,6 +225,19 @@ func TestPartition(t *testing.T) {
 		winner    string
 	}{
 		"between the two sides": {cut: func(_, s *side) { s.wire.dead.Store(true) }},
+		"between them, while the API server is down": {cut: func(p, s *side) {
+			p.Kill(sandbox.APIServer)
+			s.wire.dead.Store(true)
+			s.awaitLog("the pair has split")
+			p.until("the lease stops the primary", func() bool { return !p.mayRun() })
+			p.Consistently(func() error {
+				if p.mayRun() || s.log.count("the VM has taken over") > 0 {
+					return errors.New("a VM went on with no verdict")
+				}
+				return nil
+			})
+			p.Start(sandbox.APIServer)
+		}},
 		"around the primary": {
 			func(p, s *side) { s.wire.dead.Store(true); p.Must(p.Signal(p.node, syscall.SIGSTOP)) },
 			func(p, _ *side) { p.Must(p.Signal(p.node, syscall.SIGCONT)) }, "secondary",

@@ -281,13 +281,13 @@ func (d *side) avoidDeadlock(inCheckpoint bool) {
 	}
 }
 
-// deadlocked recognises that bug: the main loop and the migration thread both wait
-// for a lock. Were QEMU waiting for a disk or for its stream, one would be in poll or read.
+// deadlocked recognises that bug: the main loop, the migration thread and the guest's all
+// wait for a lock. Were QEMU waiting for a disk or for its stream, one would be in poll or read.
 func (d *side) deadlocked() bool {
 	locked := func(thread int) bool {
 		return strings.HasPrefix(d.proc(thread, "syscall"), fmt.Sprint(unix.SYS_FUTEX, " "))
 	}
-	if !locked(d.qemu) || !d.mayRun() || !locked(d.thread("live_migration")) {
+	if !locked(d.qemu) || !d.mayRun() || !locked(d.thread("live_migration")) || !locked(d.thread("TCG")) {
 		d.blockedSince = time.Now()
 	}
 	return time.Since(d.blockedSince) > deadlockTime

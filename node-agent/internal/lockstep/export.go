@@ -29,7 +29,7 @@ func (s *Service) Open(ctx context.Context, name string) (blockio.Device, error)
 		return s.Engine.Open(ctx, name)
 	}
 	b := s.secondary(parts[2])
-	if b == nil || b.vm.Namespace != parts[0] || !slices.Contains(b.vm.Volumes, parts[1]) {
+	if b == nil || !b.hasJoined() || b.vm.Namespace != parts[0] || !slices.Contains(b.vm.Volumes, parts[1]) {
 		return s.openGranted(ctx, parts[0], parts[1], parts[2])
 	}
 	probe, err := s.Engine.Open(ctx, parts[0]+"/"+parts[1])

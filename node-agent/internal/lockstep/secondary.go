@@ -63,6 +63,9 @@ func (s *Service) openSecondary(ctx context.Context, o api.Opening, side Side) e
 		s.secondaries[o.ID] = b
 	}
 	s.mu.Unlock()
+	if b.hasJoined() {
+		return nil
+	}
 	err := join(ctx, s.Registry, o.VM, side)
 	if err == nil {
 		err = s.awaitNamed(ctx, o.VM)
@@ -78,11 +81,15 @@ func (s *Service) openSecondary(ctx context.Context, o api.Opening, side Side) e
 	return err
 }
 
+func (b *secondary) hasJoined() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.joined
+}
+
 // review ends a secondary that its volumes no longer want.
 func (b *secondary) review() {
-	b.mu.Lock()
-	joined := b.joined
-	b.mu.Unlock()
+	joined := b.hasJoined()
 	volumes, err := b.volumes(b.vm)
 	switch {
 	case !joined:

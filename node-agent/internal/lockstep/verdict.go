@@ -138,10 +138,12 @@ func (v *Volume) claimable(vm string, force bool) error {
 	return nil
 }
 
-// join offers a secondary VM. It displaces one that has not started.
+// join offers a secondary VM that has no buffers yet. It displaces one that has not started.
 func join(ctx context.Context, r Registry, vm api.VM, side Side) error {
 	return amendAll(ctx, r, vm, func(v *Volume) error {
 		switch pair := v.Pair; {
+		case pair.Secondary.VM == vm.ID && pair.Paired():
+			return errNoBuffers
 		case pair.Secondary.VM == vm.ID:
 			return nil
 		case pair.Primary.VM == "" && v.ActiveActive:

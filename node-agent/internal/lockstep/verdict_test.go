@@ -125,3 +125,12 @@ func TestClaimsThatAreRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestSecondaryThatHasLostItsBuffersCannotJoinAgain(t *testing.T) {
+	side := Side{VM: "secondary", Node: "far"}
+	volumes := map[string]Volume{"a": {Pair: Pair{Primary: Side{VM: "primary"}, Secondary: Side{VM: side.VM, Node: side.Node, Replica: 2}}}}
+	err := join(t.Context(), turns{volumes: volumes, wait: func() bool { return true }}, api.VM{ID: side.VM, Volumes: []string{"a"}}, side)
+	if call.Reason(err) != api.Lost {
+		t.Errorf("got %v", err)
+	}
+}
