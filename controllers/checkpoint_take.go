@@ -107,6 +107,9 @@ func (r takeReconciler) gather(ctx context.Context, cp *v1alpha1.VolumeCheckpoin
 			return nil, call.Refuse("VolumeNotFound", "there is no ReplicatedVolume %s in this namespace", e.Name)
 		case v.DeletionTimestamp != nil:
 			return nil, call.Refuse("VolumeDeleted", "volume %s is being deleted", e.Name)
+		case v.Status.Migration != nil && v.Status.Migration.Switched && !cp.Spec.PinOnly:
+			// It would pass for a backup, and lack every write since the switch. A clone is the way to that state.
+			return nil, checkSettled(v)
 		case len(v.Status.Pins) >= maxPins:
 			return nil, call.Refuse("TooManyPins", "volume %s has %d checkpoints that are not yet stored: wait for them, or delete some", e.Name, maxPins)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -39,6 +40,8 @@ const (
 type migrationReconciler struct {
 	*term
 	attempts pacer
+	// histories has a *progressHistory for each migration.
+	histories sync.Map
 }
 
 func watchMigrations(ctx context.Context, mgr manager.Manager, t *term) error {
@@ -61,6 +64,7 @@ func (r *migrationReconciler) Reconcile(ctx context.Context, request reconcile.R
 	// A guest may be waiting, so no step is wasted on a stale view.
 	m, err := find[v1alpha1.WANMigration](ctx, r.live, request.Namespace, request.Name)
 	if m == nil {
+		r.histories.Delete(request.NamespacedName)
 		forgetMigrationBytes(request.Namespace, request.Name)
 		return conclude(0, err)
 	}

@@ -177,7 +177,24 @@ func (v *move) mark(ctx context.Context) error {
 	return nil
 }
 
-// share is each volume's part of the bandwidth limit.
+// shareByNeed is a volume's part of the bandwidth limit by what it has left to send.
+// A tenth is split evenly, for the volumes whose guests have yet to write again.
+func shareByNeed(m *v1alpha1.WANMigration, i int) int64 {
+	if m.Spec.BandwidthLimit == nil {
+		return 0
+	}
+	var left float64
+	for _, entry := range m.Status.Volumes {
+		left += float64(entry.LeftBytes)
+	}
+	part := 1 / float64(len(m.Status.Volumes))
+	if left > 0 {
+		part = part/10 + 0.9*float64(m.Status.Volumes[i].LeftBytes)/left
+	}
+	return max(leastShare, int64(part*float64(m.Spec.BandwidthLimit.Value())))
+}
+
+// share is an even part of the bandwidth limit.
 func (v *move) share() int64 {
 	if v.m.Spec.BandwidthLimit == nil {
 		return 0

@@ -13,6 +13,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/site"
 )
 
 func (v *move) complete(reason, format string, args ...any) {
@@ -71,20 +72,20 @@ func (v *move) cancel(ctx context.Context) (recheck time.Duration, err error) {
 	return 0, v.hold(ctx, false)
 }
 
-// withdraw has the far site delete the volumes that it made, unless it is no longer paired.
+// withdraw has the far site delete the volumes that it made, unless either site no longer lets it be asked.
 func (v *move) withdraw(ctx context.Context) error {
 	m := v.m
-	if remote, err := find[v1alpha1.RemoteSite](ctx, v.live, "", m.Spec.Site); err != nil {
-		return err
-	} else if remote == nil || !remote.Allows(m.Namespace) {
-		v.events.Eventf(m, nil, corev1.EventTypeWarning, "NotWithdrawn", "Cancel", "Site %s can no longer be called: delete the unfinished volumes there.", m.Spec.Site)
-		return nil
-	}
 	request := reservation{Namespace: m.Namespace, Migration: m.UID}
 	for _, entry := range m.Status.Volumes {
 		request.Volumes = append(request.Volumes, reservedVolume{Name: entry.FarName})
 	}
-	return v.callFarSite(ctx, withdrawStream, request, func() error { return nil })
+	err := v.callFarSite(ctx, withdrawStream, request, func() error { return nil })
+	switch call.Reason(err) {
+	case "SiteNotFound", site.ReasonNotPaired, site.ReasonNamespaceNotAllowed:
+		v.events.Eventf(m, nil, corev1.EventTypeWarning, "NotWithdrawn", "Cancel", "Any unfinished volumes at site %s must be deleted there: %.900s", m.Spec.Site, sentence(err.Error()))
+		return nil
+	}
+	return err
 }
 
 // tidy lets go of a completed migration's volumes, and deletes them if that is asked.
@@ -116,10 +117,8 @@ func (v *move) deleteSource(ctx context.Context, source *v1alpha1.ReplicatedVolu
 	if err := (restoreReconciler{v.term}).checkUnused(ctx, source); err != nil {
 		return err
 	}
-	if description, err := v.describe(ctx, source); err != nil {
+	if err := v.checkClosed(ctx, source); err != nil {
 		return err
-	} else if description.Clients > 0 || len(source.Status.Attachments) > 0 {
-		return call.Refuse("InUse", "volume %s is open", source.Name)
 	}
 	claims, err := v.claimsOf(ctx, source)
 	for i := 0; err == nil && i < len(claims) && provisioned(source); i++ {
@@ -129,4 +128,25 @@ func (v *move) deleteSource(ctx context.Context, source *v1alpha1.ReplicatedVolu
 		err = v.remove(ctx, source)
 	}
 	return err
+}
+
+// checkClosed asks every node that is ready, since the primary knows nothing of an idle client whose handle has ended.
+func (v *move) checkClosed(ctx context.Context, source *v1alpha1.ReplicatedVolume) error {
+	if len(source.Status.Attachments) > 0 {
+		return call.Refuse("InUse", "volume %s is attached", source.Name)
+	}
+	var nodes v1alpha1.StorageNodeList
+	if err := v.cached.List(ctx, &nodes); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
+	defer cancel()
+	for i := range nodes.Items {
+		if node := &nodes.Items[i]; kubeapi.NodeReady(node) {
+			if open, err := agentapi.Opened.Call(ctx, v.agents, node.Name, agentapi.Volume{ID: source.Status.VolumeID}); err != nil || open {
+				return call.Refuse("InUse", "volume %s may be open on %s", source.Name, node.Name)
+			}
+		}
+	}
+	return nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -50,6 +51,7 @@ func (v *move) report(a answers) (problem error) {
 			if b.Logical, b.Wire = v.sources[i].Status.Size, entry.EarlierWire+state.Wire; state.Counted {
 				b.Zero, b.Deduplicated, b.Sent, b.Changed = state.Zero, state.Deduplicated, state.Sent, state.Changed
 			}
+			entry.LeftBytes = state.Left
 			if state.Pause > 0 && (status.Pause == nil || status.Pause.Duration < state.Pause) {
 				status.Pause = &metav1.Duration{Duration: state.Pause.Round(100 * time.Microsecond)}
 			}
@@ -67,15 +69,44 @@ func (v *move) report(a answers) (problem error) {
 	if status.Bytes = total; problem == nil {
 		problem = a.failure()
 	}
-	progress := &status.Progress
-	if progress.SecondsLeft = nil; !known {
+	progress, key := &status.Progress, client.ObjectKeyFromObject(v.m)
+	if progress.SecondsLeft = nil; !known || problem != nil {
+		v.histories.Delete(key) // an outage says nothing of the pace after it
+	}
+	if !known {
 		return problem
 	}
 	progress.DoneBytes = total.Deduplicated + total.Sent + total.Changed
 	progress.TotalBytes = progress.DoneBytes + left
 	progress.Percent = int32(min(99, progress.DoneBytes/max(progress.TotalBytes/100, 1)))
-	if progress.DoneBytes > 0 && problem == nil {
-		progress.SecondsLeft = new(int64(time.Since(status.StartedAt.Time).Seconds() * float64(left) / float64(progress.DoneBytes)))
+	if problem == nil {
+		kept, _ := v.histories.LoadOrStore(key, new(progressHistory))
+		history, _ := kept.(*progressHistory)
+		progress.SecondsLeft = history.secondsLeft(time.Now(), progress.DoneBytes, left)
 	}
 	return problem
+}
+
+// paceWindow is how far back the pace is taken: deduplicated stretches go much faster than others.
+const paceWindow = 20 * time.Second
+
+// progressHistory is how much of a migration was done at its last few looks.
+type progressHistory []progressSample
+
+type progressSample struct {
+	at   time.Time
+	done int64
+}
+
+// secondsLeft adds a look, and returns nil while there is no pace to go by.
+func (h *progressHistory) secondsLeft(now time.Time, done, left int64) *int64 {
+	*h = append(*h, progressSample{now, done})
+	for len(*h) > 2 && now.Sub((*h)[1].at) >= paceWindow || (*h)[0].done > done {
+		*h = (*h)[1:]
+	}
+	oldest := (*h)[0]
+	if oldest.done == done {
+		return nil
+	}
+	return new(int64(now.Sub(oldest.at).Seconds() * float64(left) / float64(done-oldest.done)))
 }

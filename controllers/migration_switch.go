@@ -53,6 +53,7 @@ func (v *move) ask(ctx context.Context, order string, await agentapi.MigrationSt
 			var err error
 			a.states[i], err = agentapi.Migrate.Call(ctx, v.agents, source.Status.Primary, agentapi.MigrationOrder{
 				Volume: source.Status.VolumeID, Migration: string(v.m.UID), Order: order, Attempt: uint64(v.m.Status.Attempt), Await: await,
+				BytesPerSecond: shareByNeed(v.m, i),
 			})
 			if reason := call.Reason(err); err != nil && (reason == "" || reason == agentapi.NotServing) {
 				a.errs[i] = call.Refuse("VolumeUnavailable", "volume %s is not being served: %v", name, err)

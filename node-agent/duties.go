@@ -65,6 +65,9 @@ func (d *duties) handle(mux *http.ServeMux, e *engine.Engine) {
 	(&checkpoint.Service{Engine: e, Images: d.images, BusyRate: d.uploadRate}).Handle(mux)
 	d.mirrors.Handle(mux, e)
 	d.index.Handle(mux)
+	agentapi.Opened.Handle(mux, func(ctx context.Context, v agentapi.Volume) (bool, error) {
+		return e.Opened(ctx, engine.VolumeID(v.ID))
+	})
 	agentapi.Describe.Handle(mux, func(ctx context.Context, v agentapi.Volume) (agentapi.Description, error) {
 		description, err := d.describe(ctx, e, engine.VolumeID(v.ID))
 		if err != nil {

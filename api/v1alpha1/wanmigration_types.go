@@ -6,6 +6,10 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 )
 
+// SourceLostAnnotation, set to "true" on a volume in post-copy, has I/O that needs a block
+// of its unreachable source fail instead of wait, so that the rest can be copied out.
+const SourceLostAnnotation = "storage.godwit.io/source-lost"
+
 // PostCopyPolicy says whether a migration may switch before all data has arrived.
 // +kubebuilder:validation:Enum=Allowed;Forbidden
 type PostCopyPolicy string
@@ -128,7 +132,7 @@ type MigrationProgress struct {
 	TotalBytes int64 `json:"totalBytes"`
 	// Percent is 100 only once the migration has completed.
 	Percent int32 `json:"percent"`
-	// SecondsLeft is an estimate from the pace so far. It is absent while there is none.
+	// SecondsLeft is an estimate from the recent pace. It is absent while there is none.
 	// +optional
 	SecondsLeft *int64 `json:"secondsLeft,omitempty"`
 }
@@ -145,6 +149,9 @@ type MigratedVolume struct {
 	// Bytes is this volume's part of the migration's.
 	// +optional
 	Bytes MigrationBytes `json:"bytes,omitzero"`
+	// LeftBytes is the data that the far site lacks.
+	// +optional
+	LeftBytes int64 `json:"leftBytes,omitempty"`
 	// Epoch is that of the primary that last reported.
 	// +optional
 	Epoch int64 `json:"epoch,omitempty"`
@@ -275,7 +282,7 @@ type VolumeMigration struct {
 	// DryRun means that nothing is to be sent.
 	// +optional
 	DryRun bool `json:"dryRun,omitempty"`
-	// BytesPerSecond is this volume's share of the bandwidth limit.
+	// BytesPerSecond is an even share of the bandwidth limit, which holds until the controller gives a fitter one.
 	// +optional
 	BytesPerSecond int64 `json:"bytesPerSecond,omitempty"`
 	// Switched means that the volume is at the far site, and that I/O here is forwarded to it.

@@ -185,12 +185,6 @@ rules:
   - list
   - watch
 - apiGroups:
-  - storage.godwit.io
-  resources:
-  - wanmigrations
-  verbs:
-  - get
-- apiGroups:
   - storage.k8s.io
   resources:
   - storageclasses

@@ -64,6 +64,8 @@ type MigrationOrder struct {
 	Migration string `json:"migration"`
 	Order     string `json:"order,omitempty"`
 	Attempt   uint64 `json:"attempt,omitempty"`
+	// BytesPerSecond, unless it is zero, is the volume's share of the bandwidth limit from now on.
+	BytesPerSecond int64 `json:"bytesPerSecond,omitempty"`
 	// Await delays the answer, by half a second at most, until the volume has reached that stage.
 	Await MigrationStage `json:"await,omitempty"`
 }
@@ -122,6 +124,8 @@ const (
 	Migrate call.Method[MigrationOrder, MigrationState] = "/v1/migration"
 	// Arrival asks the primary of a far volume for its stage, from StageCopying to StageVerified.
 	Arrival call.Method[Volume, MigrationStage] = "/v1/migration/arrival"
+	// Opened asks any node whether a client there has a volume open, busy or not.
+	Opened call.Method[Volume, bool] = "/v1/opened"
 	// Emigrate is answered by another site's gateway, which passes the stream on with Immigrate.
 	Emigrate  call.Stream[MigrationOffer]  = "/v1/migration/offer"
 	Immigrate call.Stream[MigrationStream] = "/v1/migration/receive"

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -41,11 +43,21 @@ func switchTogether(t *testing.T, s *rig.Sites) {
 	a.verifyAll(s.West)
 	a.write(s.West, 8*mib, noise(block))
 	a.verifyAll(s.East)
-	if s.East.Get("a").DeletionTimestamp != nil {
-		t.Error("the source was deleted under its guest")
-	}
+	s.East.Must(s.East.Client().Create(s.East.Ctx, sandbox.NewCheckpoint("stale", "a")))
+	_, err := s.East.AwaitCheckpoint(s.East.Ctx, "stale", v1alpha1.ConditionTaken, "Migrated")
+	s.East.Must(err)
+	// This client has no handle once the link has broken, and still keeps its volume.
+	idle := s.East.Open("node-2", "a")
+	s.East.Must(idle.Flush())
 	stopA()
+	s.Reset()
+	b.progress(s.East)
 	stopB()
+	awaitGone(s.East, &sandbox.Volume{ObjectMeta: named("b")})
+	if s.East.Get("a").DeletionTimestamp != nil {
+		t.Error("the source was deleted under its client")
+	}
+	idle.Close()
 	for _, d := range []*disk{a, b} {
 		awaitGone(s.East, &sandbox.Volume{ObjectMeta: named(d.name)})
 		d.verifyAll(s.West)
@@ -87,6 +99,18 @@ func refusals(t *testing.T, s *rig.Sites) {
 	await(s.East, "again", because("ActiveActive"))
 	remove(s.East, "again")
 	theirs.verifyAll(s.West)
+
+	// A migration that the far site does not admit can still be deleted.
+	admit := func(namespaces string) {
+		east := &v1alpha1.RemoteSite{ObjectMeta: metav1.ObjectMeta{Name: "east"}}
+		s.West.Must(s.West.Client().Patch(s.West.Ctx, east, client.RawPatch(types.MergePatchType, []byte(`{"spec":{"namespaces":`+namespaces+`}}`))))
+	}
+	newDisk(t, s.East, "barred", mib, nil)
+	admit(`["other"]`)
+	migrate(s.East, "barred", v1alpha1.WANMigrationSpec{})
+	await(s.East, "barred", because("NamespaceNotAllowed"))
+	remove(s.East, "barred")
+	admit(`["default"]`)
 	ours.verifyAll(s.East)
 }
 

@@ -344,7 +344,7 @@ spec:
                     format: int32
                     type: integer
                   secondsLeft:
-                    description: SecondsLeft is an estimate from the pace so far.
+                    description: SecondsLeft is an estimate from the recent pace.
                       It is absent while there is none.
                     format: int64
                     type: integer
@@ -426,6 +426,10 @@ spec:
                       description: FarName is that of the far volume and its claim.
                         It differs for a volume that was provisioned for a claim.
                       type: string
+                    leftBytes:
+                      description: LeftBytes is the data that the far site lacks.
+                      format: int64
+                      type: integer
                     name:
                       description: Name is the ReplicatedVolume's.
                       type: string

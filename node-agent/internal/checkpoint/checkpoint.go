@@ -69,13 +69,13 @@ func (s *Service) cut(ctx context.Context, in agentapi.CutRequest) (agentapi.Pin
 	var size int64
 	errand, err := reign.Run(ctx, rep.Errand{Hold: in.Hold}, func(store *replica.Store) (rep.Change, error) {
 		assignment, _ := reign.Assignment()
-		switch state := store.State(); state.Access(assignment.Config) {
-		case rep.Unfinished, rep.Moving:
+		state := store.State()
+		switch access := state.Access(assignment.Config); {
+		case access == rep.Unfinished && !mirror.Landed(state.Traits), access == rep.Moving:
 			return rep.Change{}, errors.Join(replica.ErrRefused, errNoState)
+		case mirror.Borrowing(state.Traits):
+			return rep.Change{}, errors.Join(replica.ErrRefused, errPostCopy)
 		default:
-			if mirror.Borrowing(state.Traits) {
-				return rep.Change{}, errors.Join(replica.ErrRefused, errPostCopy)
-			}
 			// Clients are told of growth before the log is.
 			size = max(state.Size, assignment.Config.Size)
 			return store.Pin(blocklog.PinID(in.ID), size)

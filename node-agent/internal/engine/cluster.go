@@ -20,6 +20,8 @@ type Assignment struct {
 	ReadOnly  bool
 	Mirror    agentapi.MirrorSettings
 	Migration agentapi.MigrationSettings
+	// SourceLost means that the site which the volume migrated from is not to be waited for.
+	SourceLost bool
 }
 
 // Report is the state of this node's copy of a volume.

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -40,6 +41,20 @@ func (e *Engine) OpenGrant(ctx context.Context, volume string, grant uint64) (bl
 		return nil, err
 	}
 	return e.open(ctx, replication.Grant(grant), func() uuid.UUID { return id })
+}
+
+// Opened reports whether a volume has a client on this node, or changes of one that are not yet synced.
+func (e *Engine) Opened(ctx context.Context, volume VolumeID) (bool, error) {
+	r := e.runnerOf(volume)
+	if r == nil {
+		return false, nil
+	}
+	var attached atomic.Bool
+	err := r.call(ctx, func(done func(error)) {
+		attached.Store(r.host.Attached())
+		done(nil)
+	})
+	return attached.Load(), err
 }
 
 // open waits for the volume that find names. find is called with the lock held.

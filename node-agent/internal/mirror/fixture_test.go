@@ -92,13 +92,18 @@ type node struct {
 
 // newCluster has a copy of the volume on each node.
 func newCluster(t *testing.T, follows bool, nodes ...string) *cluster {
+	return newClusterOf(t, rep.Config{Follows: follows}, nodes...)
+}
+
+func newClusterOf(t *testing.T, config rep.Config, nodes ...string) *cluster {
+	config.Size, config.Copies, config.MinCopies = volumeBytes, len(nodes), 1
 	c := &cluster{t: t, log: slog.New(slog.DiscardHandler), authority: linktest.NewAuthority(), key: site.NewKey(), nodes: map[string]*node{}}
 	c.service = &Service{Images: &pinned.Opener{}, Log: c.log, Site: func(_ string, config any) error {
 		*config.(*site.Config) = *c.remote.Load()
 		return nil
 	}}
 	c.allow(1 << 50)
-	c.assignment = engine.Assignment{ID: volumeID, Export: "ns/v", Config: rep.Config{Size: volumeBytes, Copies: len(nodes), MinCopies: 1, Follows: follows}}
+	c.assignment = engine.Assignment{ID: volumeID, Export: "ns/v", Config: config}
 	for _, name := range nodes {
 		c.assignment.Config.Placements = append(c.assignment.Config.Placements, rep.Placement{Node: rep.Node(name)})
 	}

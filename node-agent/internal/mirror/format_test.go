@@ -40,7 +40,7 @@ var (
 	}
 	someReceipt = receipt{borrowing, 60, 61, 9, tally{1, 2, 3, 4}, 5, []byte("degraded")}
 	somePassage = passage{
-		arrival{borrowing, 3, catchup.Level(someHistory[1:], 60), true, rep.Position{Epoch: 1, Seq: 9}, tally{1, 2, 3, 4}},
+		arrival{borrowing, 3, catchup.Level(someHistory[1:], 60), true, rep.Position{Epoch: 1, Seq: 9}, true, tally{1, 2, 3, 4}},
 		departure{[]byte("id"), 5, 6},
 	}
 	someStanding = standing{

@@ -7,10 +7,13 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
 // A migration sends a mirror's rounds over a mirror's channel, to a far copy that
@@ -29,7 +32,7 @@ func (e *end) emigrantOf(id string) *emigrant {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if m := e.moves.emigrant; m == nil || m.id != id {
-		e.moves.emigrant = &emigrant{end: e, id: id}
+		e.moves.emigrant = &emigrant{end: e, id: id, problems: map[string]error{}, limits: map[string]*rate.Limiter{}}
 	}
 	return e.moves.emigrant
 }
@@ -81,6 +84,7 @@ func (s *Service) handleMigrations(mux *http.ServeMux, find func(id string) (*en
 // Emigrate moves the volume away whenever it is told to, until the reign ends.
 func (s *Service) Emigrate(reign *engine.Reign) {
 	e := s.end(reign)
+	go e.noteAttachment()
 	for reign.Context.Err() == nil {
 		assignment, reassigned := reign.Assignment()
 		if settings := assignment.Migration; settings.ID != "" {
@@ -89,6 +93,30 @@ func (s *Service) Emigrate(reign *engine.Reign) {
 		}
 		select {
 		case <-reign.Context.Done():
+		case <-reassigned:
+		}
+	}
+}
+
+// noteAttachment has a volume that a migration made remember that a pod has attached it.
+func (e *end) noteAttachment() {
+	for e.reign.Context.Err() == nil {
+		assignment, reassigned := e.reign.Assignment()
+		if !assignment.Config.Arrives {
+			return
+		}
+		for len(assignment.Config.Membership.Grants) > 0 && e.reign.Context.Err() == nil {
+			_, err := e.travel(rep.Errand{Durable: true}, func(l *leg) error {
+				l.idle, l.in.attached = l.in.attached, true
+				return nil
+			})
+			if err == nil {
+				return
+			}
+			rest(e.reign.Context, lastRedial)
+		}
+		select {
+		case <-e.reign.Context.Done():
 		case <-reassigned:
 		}
 	}

@@ -250,14 +250,18 @@ func (m *immigrant) proof(ctx context.Context, r *round, from blocklog.Block, gr
 		if err != nil {
 			return nil, err
 		}
-		m.state.look(func() {
-			for _, record := range changed.Records {
-				// Zeros may have the stamp of their neighbours, so only data can be told to be a fill.
-				if record.Kind != blocklog.Data || !m.fills[record.Stamp] {
-					p.skipped = extend(p.skipped, record.Block, record.Count)
+		for _, record := range changed.Records {
+			var marks []blocklog.Extent
+			// Zeros may have the stamp of their neighbours, so only data can be told to be a fill.
+			if mark, ok := fillMark(record.Stamp, granted); ok && record.Kind == blocklog.Data {
+				if marks, _, err = unfetched(r.View, mark, mark+1, 1); err != nil {
+					return nil, err
 				}
 			}
-		})
+			if len(marks) == 0 {
+				p.skipped = extend(p.skipped, record.Block, record.Count)
+			}
+		}
 		at = changed.Next
 	}
 	p.sum, err = m.digest(ctx, r.View, from, p.next, p.skipped)

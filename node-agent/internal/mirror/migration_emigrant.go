@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/site"
@@ -32,6 +34,8 @@ type emigrant struct {
 	pace *pace
 	// problems has why each stream last failed, until it works again.
 	problems map[string]error
+	// limits has that of each stream's last session.
+	limits map[string]*rate.Limiter
 	// preparedAt is when the switch was last said to be near, and committed that it has been.
 	preparedAt time.Time
 	committed  bool
@@ -99,10 +103,20 @@ func (m *emigrant) report(stream string, err error) {
 		if last := m.problems[stream]; err != nil && (last == nil || call.Reason(last) != call.Reason(err)) {
 			m.log.Warn("the migration has stopped, and will keep trying", "stream", stream, "error", err)
 		}
-		if m.problems == nil {
-			m.problems = map[string]error{}
-		}
 		m.problems[stream] = err
+	})
+}
+
+// share changes the limit of each stream that has one.
+func (m *emigrant) share(bytesPerSecond int64) {
+	wanted := limiter(bytesPerSecond)
+	m.state.look(func() {
+		for _, limit := range m.limits {
+			if bytesPerSecond > 0 && limit.Limit() != rate.Inf {
+				limit.SetLimit(wanted.Limit())
+				limit.SetBurst(wanted.Burst())
+			}
+		}
 	})
 }
 
@@ -121,6 +135,7 @@ func (m *emigrant) session(ctx context.Context, stream string, run func(*channel
 		return err
 	}
 	c := newChannel(ctx, conn, limiter(settings.BytesPerSecond))
+	m.state.look(func() { m.limits[stream] = c.limit })
 	h := new(hello)
 	err = m.reign.Inspect(func(host *host.Host) { h.history, h.head = host.Store().State().History, host.Store().State().Head.Seq })
 	if err == nil {

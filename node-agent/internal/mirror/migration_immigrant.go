@@ -30,14 +30,12 @@ type immigrant struct {
 	receipt receipt
 	// lender answers the wants of the clients, while the copy stream is open and granted.
 	lender *lender
-	// fills has the changes that stored the source's blocks after the grant.
-	fills map[rep.Seq]bool
 }
 
 func newImmigrant(e *end) *immigrant {
 	return &immigrant{
 		end: e, turns: map[string]*sync.Mutex{agentapi.StreamCopy: {}, agentapi.StreamSettle: {}},
-		hangUps: map[string]context.CancelFunc{}, fills: map[rep.Seq]bool{},
+		hangUps: map[string]context.CancelFunc{},
 	}
 }
 
@@ -368,8 +366,12 @@ func (r *recipient) translate(relay *relay, m rep.Message, in arrival) (rep.Mess
 	handleOf(m).Epoch = r.reign.Epoch()
 	switch m := m.(type) {
 	case *rep.Open:
-		if assignment.Config.Membership.Source.Generation != 0 {
-			// The volume has been rolled back here, so what the client has read is no longer true.
+		now, err := r.passage()
+		if err != nil {
+			return nil, err
+		}
+		// After a rollback, or once a pod here may have written, what the client has read is no longer true.
+		if here := assignment.Config.Membership; here.Source.Generation != 0 || len(here.Grants) > 0 || now.in.attached {
 			relay.send(&rep.Close{Handle: m.Handle, Revoked: true})
 			return nil, nil
 		}

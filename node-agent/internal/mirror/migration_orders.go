@@ -36,6 +36,7 @@ func (e *end) answer(ctx context.Context, in agentapi.MigrationOrder) (out agent
 		}
 	}
 	m := e.emigrantOf(in.Migration)
+	m.share(in.BytesPerSecond)
 	switch in.Order {
 	case "":
 	case agentapi.Prepare:

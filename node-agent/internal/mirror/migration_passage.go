@@ -61,6 +61,8 @@ type arrival struct {
 	listed bool
 	// granted is the change that made the volume writable.
 	granted rep.Position
+	// attached means that a pod here has had the volume, so no client of the source may open it again.
+	attached bool
 	tally
 }
 
@@ -88,6 +90,7 @@ func (p *passage) walk(c *codec.Codec) {
 	c.Require(under || in.stage <= receiving, "granted with no pass")
 	c.Bool(&in.listed)
 	in.granted.Walk(c)
+	c.Bool(&in.attached)
 	in.walk(c)
 	c.Bytes(&p.out.migration)
 	codec.Uint(c, &p.out.attempt)
@@ -117,6 +120,12 @@ func passageOf(traits rep.Traits, config rep.Config) (p passage, err error) {
 func Borrowing(traits rep.Traits) bool {
 	p, err := passageOf(traits, rep.Config{})
 	return err != nil || p.in.stage == borrowing
+}
+
+// Landed reports whether a volume that has yet to be granted is at a state that its source had.
+func Landed(traits rep.Traits) bool {
+	p, err := passageOf(traits, rep.Config{})
+	return err == nil && p.in.stage == receiving && p.in.pass != nil && p.in.pass.Done() && !p.in.listed
 }
 
 // traits returns a volume's traits with this passage. An access that a mirror gave it stays.

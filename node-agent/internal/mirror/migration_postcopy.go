@@ -149,7 +149,7 @@ func extend(extents []blocklog.Extent, first, count blocklog.Block) []blocklog.E
 	return append(extents, blocklog.Extent{Block: first, Count: count})
 }
 
-// borrow reads, for a client, those of the blocks that are still unfetched. It waits out a source that is unreachable.
+// borrow reads, for a client, those of the blocks that are still unfetched. It waits out a source that is unreachable, unless that is given up.
 func (m *immigrant) borrow(first blocklog.Block, data []byte) error {
 	for end := first + blocklog.Block(len(data)/blockSize); ; {
 		var l *lender
@@ -182,6 +182,9 @@ func (m *immigrant) borrow(first blocklog.Block, data []byte) error {
 		if failure == nil || errors.Is(failure, errBadAtSource) {
 			return failure
 		}
+		if assignment, _ := m.reign.Assignment(); assignment.SourceLost {
+			return failure
+		}
 		select {
 		case <-m.reign.Context.Done():
 			return rep.ErrNotServing
@@ -211,9 +214,14 @@ func unfetched(view blocklog.View, from, to, limit blocklog.Block) (missing []bl
 	return missing, from, nil
 }
 
+// fillMark returns the block of the stage that is unfetched if a change after the grant
+// was a fill. That costs no data, and lets any later primary's digest tell a fill from a write.
+func fillMark(change, granted rep.Seq) (blocklog.Block, bool) {
+	return stageStart + blocklog.Block(change-granted), blocklog.Block(change-granted) < blocklog.Blocks-stageStart
+}
+
 // supply stores those of the source's blocks that are still unfetched, and no others.
 func (m *immigrant) supply(records []blocklog.Record) error {
-	var filled rep.Seq
 	stored, err := m.travel(rep.Errand{DataBytes: int64(dataBytes(records))}, func(l *leg) error {
 		// Once the volume is whole, an unfetched block is a rollback's.
 		for i := 0; i < len(records) && l.in.stage == borrowing; i++ {
@@ -231,12 +239,15 @@ func (m *immigrant) supply(records []blocklog.Record) error {
 			}
 		}
 		if l.idle = len(l.records) == 0; !l.idle {
-			filled, l.in.changed = l.at.Seq, l.in.changed+int64(dataBytes(l.records))
+			l.in.changed += int64(dataBytes(l.records))
+			if mark, ok := fillMark(l.at.Seq, l.in.granted.Seq); ok {
+				l.records = append(l.records, blocklog.Record{Kind: blocklog.Unfetched, Block: mark, Count: 1})
+			}
 		}
 		return nil
 	})
-	if err == nil && filled != 0 {
-		m.state.look(func() { m.fills[filled], m.receipt.changed = true, max(m.receipt.changed, stored.in.changed) })
+	if err == nil {
+		m.state.look(func() { m.receipt.changed = max(m.receipt.changed, stored.in.changed) })
 	}
 	return err
 }
@@ -305,6 +316,9 @@ func unfetchedBytes(view blocklog.View) (bytes int64) {
 func (m *immigrant) advance(stage landing) error {
 	p, err := m.travel(rep.Errand{Durable: true}, func(l *leg) error {
 		l.idle, l.in.stage = l.in.stage >= stage, max(l.in.stage, stage)
+		if stage == verified && l.in.listed && len(l.State().Traits.Mirror) == 0 {
+			l.records = []blocklog.Record{{Kind: blocklog.Zero, Block: stageStart, Count: blocklog.Blocks - stageStart}}
+		}
 		return nil
 	})
 	m.reached(p.in)

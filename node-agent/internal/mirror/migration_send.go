@@ -40,9 +40,13 @@ func (m *emigrant) copy(c *channel, h *hello) error {
 	}
 	end := a.pass
 	end.Next = blocklog.Blocks - 1
+	blank := end.Range().Since == 0
+	if a.stage <= receiving && m.switched() && (blank || m.settings().Released) {
+		return call.Refuse(agentapi.Diverged, "the far volume has been made anew since the switch, and the data here lacks what was written there: clone this volume if that will do")
+	}
 	m.state.update(func() {
 		m.far, m.counted = a.receipt, true
-		m.pace = &pace{roundTrip: time.Since(asked), first: end.Range().Since == 0, misses: 1, budget: leastBudget}
+		m.pace = &pace{roundTrip: time.Since(asked), first: blank, misses: 1, budget: leastBudget}
 	})
 	defer m.state.update(func() { m.pace = nil })
 	group, ctx := errgroup.WithContext(c.ctx)
@@ -285,7 +289,7 @@ func (s *courier) forward(ctx context.Context) error {
 		case <-reassigned:
 		}
 	}
-	s.limit.SetLimit(rate.Inf)
+	s.state.look(func() { s.limit.SetLimit(rate.Inf) })
 	r, err := s.connect(ctx, s.channel, rep.Onward, &s.inboxes.relay, 0)
 	if err != nil {
 		return err

@@ -3,7 +3,9 @@ package mirror
 import (
 	"bytes"
 	"context"
+	"errors"
 	"net"
+	"slices"
 	"testing"
 	"time"
 
@@ -11,7 +13,9 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -43,12 +47,13 @@ func (m mutable) Write(p []byte) (int, error) {
 
 func pattern(b byte) []byte { return bytes.Repeat([]byte{b}, blockSize) }
 
+func newFarSite(t *testing.T) *cluster { return newClusterOf(t, rep.Config{Arrives: true}, "a") }
+
 // newMigration returns a source with some data, once it is ready to switch to the far site.
 func newMigration(t *testing.T) (source, far *cluster) {
 	t.Parallel()
-	source, far = newCluster(t, false, "a"), newCluster(t, false, "a")
+	source, far = newCluster(t, false, "a"), newFarSite(t)
 	source.write(0, bytes.Repeat(pattern(1), 64))
-	far.edit(func(a *engine.Assignment) { a.Config.Arrives = true })
 	source.migrateTo(far)
 	return source, far
 }
@@ -84,6 +89,7 @@ func (c *cluster) switchOver() {
 	c.t.Helper()
 	c.mustTell(agentapi.Fence, 0)
 	c.awaitStage(agentapi.Grant, agentapi.StageVerified)
+	c.edit(func(a *engine.Assignment) { a.Config.Left, a.Migration.Switched = true, true })
 }
 
 // submit starts a write through a device that stays open.
@@ -163,8 +169,7 @@ func TestMigratedVolumeMigratesOn(t *testing.T) {
 	d := first.open()
 	must(t, <-submit(d, 0, pattern(2)))
 	first.switchOver()
-	third := newCluster(t, false, "a")
-	third.edit(func(a *engine.Assignment) { a.Config.Arrives = true })
+	third := newFarSite(t)
 	second.migrateTo(third)
 	second.switchOver()
 	must(t, <-submit(d, blockSize, pattern(3)))
@@ -195,18 +200,105 @@ func TestDigestFindsADifference(t *testing.T) {
 	}
 }
 
-// A last round that is larger than any that has fitted the pause is left to post-copy.
-func TestBurstBeforeTheFenceIsListed(t *testing.T) {
-	source, far := newMigration(t)
-	source.mustTell(agentapi.Prepare, 0)
-	m := source.end().emigrantOf("m")
+// burst writes more than any round has fitted in the pause, just before the switch, which leaves it to post-copy.
+func (c *cluster) burst() {
+	m := c.end().emigrantOf("m")
 	m.state.update(func() { m.preparedAt = time.Now().Add(time.Hour) })
-	source.write(1<<20, bytes.Repeat(pattern(5), 1024))
-	want := source.contents()
+	c.write(1<<20, bytes.Repeat(pattern(5), 1024))
+}
+
+func TestDigestCoversAnEarlierPrimarysFills(t *testing.T) {
+	source, far := newMigration(t)
+	source.burst()
+	// The digest waits for a second copy.
+	far.edit(func(a *engine.Assignment) { a.Config.Copies = 2 })
+	source.mustTell(agentapi.Fence, 0)
+	source.awaitStage(agentapi.Grant, agentapi.StageWhole)
+	far.write(2<<20, pattern(6))
+	far.restart()
+	m := far.end().immigrant()
+	p, err := m.passage()
+	must(t, err)
+	r, err := m.cut(new(catchup.Plan), nil)
+	must(t, err)
+	defer r.close()
+	proof, err := m.proof(t.Context(), r, 0, p.in.granted.Seq)
+	if must(t, err); !p.in.listed || !slices.Equal(proof.skipped, []blocklog.Extent{{Block: 512, Count: 1}}) {
+		t.Fatalf("the digest leaves out %v, after %+v", proof.skipped, p.in)
+	}
+	far.edit(func(a *engine.Assignment) { a.Config.Copies = 1 })
+	source.awaitStage("", agentapi.StageVerified)
+}
+
+func TestLostSourceFailsOnlyItsOwnBlocks(t *testing.T) {
+	source, far := newMigration(t)
+	source.edit(func(a *engine.Assignment) { a.Migration.BytesPerSecond = 64 << 10 })
+	m := source.end().emigrantOf("m")
+	must(t, m.state.await(t.Context(), func() bool {
+		return m.limits[agentapi.StreamCopy].Burst() > 0 && m.limits[agentapi.StreamSettle] != nil && m.limits[agentapi.StreamSettle].Burst() > 0 && m.pace != nil && m.pace.settled
+	}))
+	if !Landed(far.traits()) {
+		t.Error("a far copy that has a whole round cannot be cloned")
+	}
+	source.burst()
+	source.mustTell(agentapi.Fence, 0)
+	source.awaitStage(agentapi.Grant, agentapi.StageBorrowing)
+	source.node("a").stop()
+	far.edit(func(a *engine.Assignment) { a.SourceLost = true })
+	must(t, far.do(&blockio.Request{Op: blockio.Read, Length: blockSize}))
+	if far.do(&blockio.Request{Op: blockio.Read, Offset: 5<<20 - blockSize, Length: blockSize}) == nil {
+		t.Fatal("a block was read that only the source had")
+	}
+}
+
+func (c *cluster) traits() (traits rep.Traits) {
+	must(c.t, c.end().reign.Inspect(func(h *host.Host) { traits = h.Store().State().Traits }))
+	return traits
+}
+
+func (c *cluster) setGrants(grants func(next rep.Grant) []rep.Grant) (next rep.Grant) {
+	c.edit(func(a *engine.Assignment) {
+		a.Config.Membership.Revision++
+		next = rep.Grant(a.Config.Membership.Revision)
+		a.Config.Membership.Grants = grants(next)
+	})
+	return next
+}
+
+func TestPodAtTheFarSiteDisplacesTheSourcesClients(t *testing.T) {
+	source, far := newMigration(t)
+	old := source.open()
+	must(t, <-submit(old, 0, pattern(2)))
 	source.switchOver()
-	p, err := far.end().passage()
-	if must(t, err); !p.in.listed || !bytes.Equal(far.contents(), want) {
-		t.Fatalf("the far copy differs, or nothing was left to post-copy: %+v", p.in)
+	grant := far.setGrants(func(next rep.Grant) []rep.Grant { return []rep.Grant{next} })
+	pod, err := far.node("a").OpenGrant(t.Context(), string(volumeID), uint64(grant))
+	must(t, err)
+	// A guest that is about to arrive reads, while the one that is leaving still writes.
+	must(t, blockio.Do(t.Context(), pod, &blockio.Request{Op: blockio.Read, Length: blockSize}))
+	must(t, <-submit(old, 0, pattern(3)))
+	must(t, <-submit(pod, 0, pattern(4)))
+	if err := <-submit(old, 0, pattern(5)); !errors.Is(err, rep.ErrRevoked) {
+		t.Fatalf("a write from the source after the pod's: %v", err)
+	}
+	old.Close()
+	pod.Close()
+	await(t, "the attachment to be noted", func() bool { p, _ := far.end().passage(); return p.in.attached })
+	far.setGrants(func(rep.Grant) []rep.Grant { return nil })
+	far.restart()
+	source.restart()
+	if err := source.do(writing(0, pattern(6))); !errors.Is(err, rep.ErrRevoked) || !bytes.HasPrefix(far.contents(), pattern(4)) {
+		t.Fatalf("a write from the source after the pod has gone: %v", err)
+	}
+}
+
+func TestFarVolumeMadeAnewIsNotGranted(t *testing.T) {
+	source, _ := newMigration(t)
+	source.switchOver()
+	anew := newFarSite(t)
+	source.remote.Store(source.configOf(anew))
+	await(t, "the refusal", func() bool { return source.mustTell("", 0).Reason == agentapi.Diverged })
+	if anew.contents() != nil {
+		t.Fatal("the new volume serves the data of the switch")
 	}
 }
 

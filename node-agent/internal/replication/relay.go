@@ -71,3 +71,18 @@ func (p *primary) loseOnward() {
 		return c.relayed
 	})
 }
+
+// displaceUpstream cuts off the clients at the site that the volume came from, before
+// a pod here changes it. No access mode holds across sites, and a guest that has moved
+// writes only once it has stopped there.
+func (p *primary) displaceUpstream(writer *client) {
+	if writer.grant == Unrestricted {
+		return
+	}
+	p.dropClients(func(c *client) bool {
+		if c.node == Upstream {
+			p.out.send(c.node, &Close{c.handle, true})
+		}
+		return c.node == Upstream
+	})
+}

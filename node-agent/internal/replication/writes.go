@@ -34,6 +34,7 @@ func (p *primary) startWrite(pressure blocklog.Pressure) bool {
 		c := p.clients[p.turn]
 		p.screen(c, pressure)
 		if n, bytes := p.ready(c, pressure); n > 0 {
+			p.displaceUpstream(c)
 			p.writeAt = max(p.writeAt, p.out.Now-paceSlack) + pause(pressure, bytes)
 			p.write = Write{Requests: c.changes[:n], Size: p.config.Size, Fetched: c.fetched, client: c}
 			p.out.start(&p.write)

@@ -545,8 +545,8 @@ spec:
                   away, and for good once it has switched.
                 properties:
                   bytesPerSecond:
-                    description: BytesPerSecond is this volume's share of the bandwidth
-                      limit.
+                    description: BytesPerSecond is an even share of the bandwidth
+                      limit, which holds until the controller gives a fitter one.
                     format: int64
                     type: integer
                   dryRun:
