@@ -43,10 +43,10 @@ func strategyOf(vm *kubevirtv1.VirtualMachine) kubevirtv1.VirtualMachineRunStrat
 
 // setStrategy keeps to the field that the VM's manifest has.
 func setStrategy(vm *kubevirtv1.VirtualMachine, strategy kubevirtv1.VirtualMachineRunStrategy) {
-	if always := strategy == kubevirtv1.RunStrategyAlways; vm.Spec.Running != nil && (always || strategy == kubevirtv1.RunStrategyHalted) { //nolint:staticcheck // Older VMs have it.
-		vm.Spec.Running = &always //nolint:staticcheck // As above.
+	if always := strategy == kubevirtv1.RunStrategyAlways; vm.Spec.Running != nil && (always || strategy == kubevirtv1.RunStrategyHalted) {
+		vm.Spec.Running = &always
 	} else {
-		vm.Spec.Running, vm.Spec.RunStrategy = nil, &strategy //nolint:staticcheck // As above.
+		vm.Spec.Running, vm.Spec.RunStrategy = nil, &strategy
 	}
 }
 

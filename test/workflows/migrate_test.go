@@ -70,7 +70,7 @@ func (c *cluster) migrations() []v1alpha1.WANMigration {
 }
 
 // awaitMigration waits until there is just one, whose condition Completed has the reason.
-func (c *cluster) awaitMigration(reason string) (m *v1alpha1.WANMigration) {
+func (c *cluster) awaitMigration(reason string) {
 	c.t.Helper()
 	c.Eventually(func() error {
 		all := c.migrations()
@@ -79,10 +79,8 @@ func (c *cluster) awaitMigration(reason string) (m *v1alpha1.WANMigration) {
 		}) {
 			return fmt.Errorf("want one migration that is %s: %+v", reason, all)
 		}
-		m = &all[0]
 		return nil
 	})
-	return m
 }
 
 func (c *cluster) clearMigrations() {
