@@ -42,7 +42,7 @@ type run struct {
 
 // Handle makes mux answer the other nodes.
 func (s *Service) Handle(mux *http.ServeMux) {
-	findCall.Handle(mux, func(_ context.Context, q question) (answer, error) { return s.find(q), nil })
+	findCall.Handle(mux, func(ctx context.Context, q question) (answer, error) { return s.find(ctx, q), nil })
 	readCall.Handle(mux, func(ctx context.Context, runs []run) ([]byte, error) {
 		total := 0
 		for _, r := range runs {
@@ -57,7 +57,7 @@ func (s *Service) Handle(mux *http.ServeMux) {
 	})
 }
 
-func (s *Service) find(q question) answer {
+func (s *Service) find(ctx context.Context, q question) answer {
 	_, shelves, _ := s.current()
 	var tables []*fingerprint.Table
 	var keys []int
@@ -71,7 +71,7 @@ func (s *Service) find(q question) answer {
 		prints[i] = fingerprint.Print(q.Prints[i*printBytes:])
 	}
 	a := answer{make([]int, len(prints)), make([]int64, len(prints))}
-	for i, hit := range s.searcher.Search(tables, prints) {
+	for i, hit := range s.searcher.Search(ctx, tables, prints) {
 		if a.Keys[i] = -1; hit.Table >= 0 {
 			a.Keys[i], a.Offsets[i] = keys[hit.Table], hit.Offset
 		}

@@ -8,6 +8,12 @@ import (
 	"github.com/godwit-storage/godwit/internal/repository"
 )
 
+// seed is a checkpoint that is indexed. The zero value is none.
+type seed struct {
+	shelf *shelf
+	root  repository.Root
+}
+
 // followCheckpoints indexes this node's checkpoints, in the catalog's order.
 func (s *Service) followCheckpoints(ctx context.Context) {
 	// whole holds the shelves that were brought to their checkpoints.
@@ -15,12 +21,12 @@ func (s *Service) followCheckpoints(ctx context.Context) {
 	for ctx.Err() == nil {
 		catalog, shelves, changed := s.current()
 		var mine []Image
-		seeds, still := map[string]*shelf{}, map[*shelf]bool{}
+		seeds, still := map[string]seed{}, map[*shelf]bool{}
 		for _, image := range catalog.Images {
 			if sh := shelves[image.Key]; sh != nil && image.Checkpoint != nil {
 				mine = append(mine, image)
 				if still[sh] = whole[sh] && len(sh.lost) == 0; still[sh] {
-					seeds[image.Family] = sh
+					seeds[image.Family] = seed{sh, image.Checkpoint.Root}
 				}
 			}
 		}
@@ -28,7 +34,7 @@ func (s *Service) followCheckpoints(ctx context.Context) {
 		for _, image := range mine {
 			if sh := shelves[image.Key]; !whole[sh] {
 				if err := s.indexCheckpoint(sh, seeds[image.Family], image); err == nil {
-					whole[sh], seeds[image.Family] = true, sh
+					whole[sh], seeds[image.Family] = true, seed{sh, image.Checkpoint.Root}
 				} else if sh.ctx.Err() == nil {
 					s.Log.Warn("cannot index a checkpoint; retrying", "checkpoint", image.Key, "error", err)
 				}
@@ -47,7 +53,7 @@ func (s *Service) followCheckpoints(ctx context.Context) {
 }
 
 // indexCheckpoint reads only the chunks in which it differs from the seed's checkpoint.
-func (s *Service) indexCheckpoint(sh, seed *shelf, image Image) error {
+func (s *Service) indexCheckpoint(sh *shelf, from seed, image Image) error {
 	sh.writer.Lock()
 	defer sh.writer.Unlock()
 	select {
@@ -59,11 +65,13 @@ func (s *Service) indexCheckpoint(sh, seed *shelf, image Image) error {
 	if err != nil || sh.ctx.Err() != nil {
 		return err
 	}
-	_, err = s.update(sh.ctx, sh, seed, state{
-		image: s.Stored(*source), position: []byte(source.Root),
-		since: func(position []byte) diskimage.Changes {
-			return r.Difference(source.Namespace, repository.Root(position), source.Root, source.Size)
-		},
+	since := func(base repository.Root) diskimage.Changes {
+		return r.Difference(source.Namespace, base, source.Root, source.Size)
+	}
+	_, err = s.update(sh.ctx, sh, state{
+		image: s.Stored(*source), seed: from.shelf, sinceSeed: since(from.root),
+		// A checkpoint never changes, so a zone that it has is right.
+		since: func([]byte) diskimage.Changes { return since(source.Root) },
 	})
 	return err
 }

@@ -27,7 +27,7 @@ import (
 )
 
 const (
-	// cacheBytes holds the hooks of 1 to 2 TiB.
+	// cacheBytes holds the hooks of 2 TiB.
 	cacheBytes = 128 << 20
 	retryAfter = 30 * time.Second
 )
@@ -60,6 +60,12 @@ type Pool interface {
 	Charge(bytes int64)
 }
 
+// hasRoom leaves the last tenth of a pool to the volumes.
+func hasRoom(pool Pool) bool {
+	capacity, _, free := pool.Usage()
+	return free >= capacity/10
+}
+
 // Options describe a Service.
 type Options struct {
 	Node, Dir  string
@@ -80,7 +86,9 @@ type Service struct {
 	turn chan struct{}
 	pace pace
 
-	mu      sync.Mutex
+	mu sync.Mutex
+	// pool is nil until the first catalog.
+	pool    Pool
 	catalog Catalog
 	shelves map[string]*shelf
 	// changed is closed and replaced with each catalog.
@@ -136,7 +144,7 @@ func (s *Service) adopt(ctx context.Context, pool Pool, catalog Catalog) {
 	}
 	s.mu.Lock()
 	close(s.changed)
-	s.catalog, s.shelves, s.changed = catalog, shelves, make(chan struct{})
+	s.pool, s.catalog, s.shelves, s.changed = pool, catalog, shelves, make(chan struct{})
 	s.mu.Unlock()
 
 	for key, sh := range before {

@@ -26,7 +26,7 @@ func (n *node) refresh(image Image, v *logged) int64 {
 	_, shelves, _ := n.current()
 	now, _ := v.state()
 	before := v.read.Load()
-	_, err := n.update(n.t.Context(), shelves[image.Key], nil, now)
+	_, err := n.update(n.t.Context(), shelves[image.Key], now)
 	must(n.t, err)
 	return v.read.Load() - before
 }
@@ -129,9 +129,34 @@ func TestTheIndexLeavesTheLastOfThePoolToVolumes(t *testing.T) {
 	n.pool.full.Store(true)
 	_, shelves, _ := n.current()
 	now, _ := newLogged(t, mib, noise(1, mib)).state()
-	if _, err := n.update(t.Context(), shelves[image.Key], nil, now); !errors.Is(err, errNoRoom) || n.pool.charged.Load() != 0 {
+	if _, err := n.update(t.Context(), shelves[image.Key], now); !errors.Is(err, errNoRoom) || n.pool.charged.Load() != 0 {
 		t.Errorf("%v, with %d bytes charged", err, n.pool.charged.Load())
 	}
+	if n.Library("hq", "prod").Reserve(1) {
+		t.Error("a migration got room for its file")
+	}
+}
+
+func TestASeedSparesTheZonesThatAreTheSame(t *testing.T) {
+	n, older, newer := newSite(t, "a")[0], on("a", "prod", "older"), on("a", "test", "newer")
+	n.list(Catalog{Images: []Image{older, newer}})
+	same, kept, added := noise(1, piece), noise(2, piece), noise(3, piece)
+	v := newLogged(t, 2*zoneBytes, same)
+	v.write(zoneBytes, kept)
+	n.refresh(older, v)
+	then, _ := v.state()
+	v.write(zoneBytes+piece, added)
+	now, _ := v.state()
+	now.seed, now.sinceSeed = n.shelves[older.Key], now.since(then.position)
+	v.read.Store(0)
+	_, err := n.update(t.Context(), n.shelves[newer.Key], now)
+	must(t, err)
+	a, _ := os.Stat(now.seed.path(0))
+	if b, _ := os.Stat(n.shelves[newer.Key].path(0)); !os.SameFile(a, b) || v.read.Load() > piece+blockSize {
+		t.Errorf("%d bytes read, and the unchanged zone shared: %v", v.read.Load(), os.SameFile(a, b))
+	}
+	n.list(Catalog{Images: []Image{newer}})
+	n.requireHas("test", slices.Concat(same, kept, added), 3*piece)
 }
 
 func TestAStaleIndexCannotCorruptTheCopy(t *testing.T) {

@@ -56,11 +56,32 @@ func (l *library) TempDir() string {
 	return l.service.Dir
 }
 
+func (l *library) pool() Pool {
+	l.service.mu.Lock()
+	defer l.service.mu.Unlock()
+	return l.service.pool
+}
+
+func (l *library) Reserve(bytes int64) bool {
+	pool := l.pool()
+	if pool == nil || !hasRoom(pool) {
+		return false
+	}
+	pool.Charge(bytes)
+	return true
+}
+
+func (l *library) Release(bytes int64) {
+	if bytes > 0 {
+		l.pool().Charge(-bytes)
+	}
+}
+
 // Find asks this node, and then all of its neighbours at once for the rest.
 func (l *library) Find(ctx context.Context, prints []fingerprint.Print) []dedup.Place {
 	places, scope, self := make([]dedup.Place, len(prints)), l.scope(), l.service.Node
 	asked, packed := unplaced(prints, places)
-	l.note(places, asked, self, scope[self], l.service.find(question{scope[self], packed}))
+	l.note(places, asked, self, scope[self], l.service.find(ctx, question{scope[self], packed}))
 	delete(scope, self)
 	if asked, packed = unplaced(prints, places); len(asked) == 0 {
 		return places

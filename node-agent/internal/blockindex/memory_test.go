@@ -47,7 +47,7 @@ func BenchmarkMemory(b *testing.B) {
 	s.pace = hasty
 	s.adopt(ctx, pool, Catalog{Images: []Image{image}})
 	sh := s.shelves[image.Key]
-	_, err := s.update(ctx, sh, nil, state{image: numbered(zoneBytes), since: func([]byte) diskimage.Changes { return nil }})
+	_, err := s.update(ctx, sh, state{image: numbered(zoneBytes), since: func([]byte) diskimage.Changes { return nil }})
 	must(b, err)
 	for number := int64(1); number < zones; number++ {
 		must(b, os.Link(sh.path(0), sh.path(number)))

@@ -163,9 +163,15 @@ func (sh *shelf) entries(number int64, z *zone) (entries []fingerprint.Entry, ok
 	return entries, err == nil && sh.zone(number) == z
 }
 
-func (sh *shelf) hasRoom() bool {
-	capacity, _, free := sh.pool.Usage()
-	return free >= capacity/10
+// link makes a zone's file that of another shelf, which is the same there. The caller holds writer.
+func (sh *shelf) link(number int64, other *shelf, z *zone) bool {
+	if os.MkdirAll(sh.dir, 0o700) != nil || os.Link(other.path(number), sh.path(number)) != nil {
+		return false
+	}
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	sh.setLocked(number, sh.newZone(number, z.header, z.bytes()))
+	return true
 }
 
 // store replaces a zone's file. The caller holds writer.

@@ -36,6 +36,9 @@ type state struct {
 	position []byte
 	// since compares the image with the one at an earlier position, or returns nil if it cannot.
 	since func(position []byte) diskimage.Changes
+	// seed, which may be nil, is the whole shelf of an image that sinceSeed compares this one with.
+	seed      *shelf
+	sinceSeed diskimage.Changes
 	// busy reports whether a guest has written since it was last asked. It may be nil.
 	busy func() bool
 }
@@ -45,18 +48,17 @@ type update struct {
 	state
 	ctx     context.Context
 	service *Service
-	// seed, which may be nil, is the shelf of a similar image.
-	shelf, seed *shelf
-	grid        fingerprint.Grid
-	reader      fingerprint.Reader
-	rested      time.Time
+	shelf   *shelf
+	grid    fingerprint.Grid
+	reader  fingerprint.Reader
+	rested  time.Time
 	// rewritten counts the bytes of the files that were replaced.
 	rewritten int64
 }
 
 // update brings a shelf to a state, and reads only what has changed. The caller holds the shelf's writer.
-func (s *Service) update(ctx context.Context, sh, seed *shelf, to state) (rewritten int64, err error) {
-	u := &update{state: to, ctx: ctx, service: s, shelf: sh, seed: seed, grid: fingerprint.GridOf(ctx, to.image), reader: fingerprint.Reader{Image: to.image}}
+func (s *Service) update(ctx context.Context, sh *shelf, to state) (rewritten int64, err error) {
+	u := &update{state: to, ctx: ctx, service: s, shelf: sh, grid: fingerprint.GridOf(ctx, to.image), reader: fingerprint.Reader{Image: to.image}}
 	sh.serve(to.image)
 	data := int64(-1)
 	for number := int64(0); number*zoneBytes < to.image.Size() && err == nil; number++ {
@@ -88,14 +90,17 @@ func (u *update) zone(number, start, end int64) error {
 	old := base.zone(number)
 	var changes diskimage.Changes
 	if old != nil && old.shape == now.shape {
-		changes = u.since(old.position)
+		if changes = u.sinceSeed; base == u.shelf {
+			changes = u.since(old.position)
+		}
 	}
-	if changes != nil && base == u.shelf {
-		if from, _, err := u.nextChange(changes, start, end); err != nil || from == end {
+	if changes != nil {
+		from, _, err := u.nextChange(changes, start, end)
+		if err != nil || from == end && (base == u.shelf || u.shelf.link(number, base, old)) {
 			return err
 		}
 	}
-	if !u.shelf.hasRoom() {
+	if !hasRoom(u.shelf.pool) {
 		return errNoRoom
 	}
 	select {

@@ -91,7 +91,7 @@ func (s *Service) follow(ctx context.Context, id string, sh *shelf, v volume) {
 				seen, _ = v.Head()
 				return seen != last
 			}
-			rewritten, err = s.update(ctx, sh, nil, now)
+			rewritten, err = s.update(ctx, sh, now)
 		}
 		if err != nil {
 			if ctx.Err() == nil && !errors.Is(err, rep.ErrNotServing) {

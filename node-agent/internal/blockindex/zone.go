@@ -29,7 +29,7 @@ const (
 
 // header says which state of the image a zone's table shows.
 type header struct {
-	// position is a volume's mark or a checkpoint's root.
+	// position is a volume's mark. A checkpoint has none.
 	position []byte
 	// shape is a checksum of how the zone was cut into units.
 	shape uint32

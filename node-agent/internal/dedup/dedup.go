@@ -24,8 +24,10 @@ type Library interface {
 	Find(ctx context.Context, prints []fingerprint.Print) []Place
 	// Read fills units with one unit for each place.
 	Read(ctx context.Context, places []Place, units []byte)
-	// TempDir is a folder for a file that grows by 0.7% of the data sent.
+	// TempDir is a folder for a file whose bytes are reserved, if there is room, and released.
 	TempDir() string
+	Reserve(bytes int64) bool
+	Release(bytes int64)
 }
 
 // Place is where a unit was last seen. The zero value is nowhere.

@@ -12,6 +12,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/fingerprint"
@@ -57,6 +60,8 @@ type shelf struct {
 	image  memory
 	places map[fingerprint.Print]Place
 	dir    string
+	// room is what may still be reserved.
+	room int64
 }
 
 func newShelf(t *testing.T, image memory) *shelf {
@@ -71,6 +76,16 @@ func newShelf(t *testing.T, image memory) *shelf {
 }
 
 func (s *shelf) TempDir() string { return s.dir }
+
+func (s *shelf) Release(bytes int64) { s.room += bytes }
+
+func (s *shelf) Reserve(bytes int64) bool {
+	if bytes > s.room {
+		return false
+	}
+	s.room -= bytes
+	return true
+}
 
 func (s *shelf) Find(_ context.Context, prints []fingerprint.Print) (places []Place) {
 	for _, p := range prints {
@@ -355,8 +370,11 @@ func TestDataThatIsNotWhatWasOfferedIsNotStored(t *testing.T) {
 }
 
 func TestUnitsAreRememberedBeyondMemory(t *testing.T) {
-	s := newSeen(newShelf(t, nil))
-	defer s.close()
+	// There is room for three tables of the four.
+	const room = 14 * fingerprint.PageSize
+	library := newShelf(t, nil)
+	library.room = room
+	s := newSeen(library)
 	s.limit = 500
 	var prints []fingerprint.Print
 	for piece := range slices.Chunk(noise(1, 2200*16), 16) {
@@ -367,9 +385,63 @@ func TestUnitsAreRememberedBeyondMemory(t *testing.T) {
 	if len(s.recent) != 200 {
 		t.Errorf("%d units in memory", len(s.recent))
 	}
-	for i, place := range s.find(prints) {
-		if place != (Place{earlier, int64(i) << 30}) {
+	for i, place := range s.find(t.Context(), prints) {
+		if forgotten := i/500 == 3; (place == Place{}) != forgotten || !forgotten && place != (Place{earlier, int64(i) << 30}) {
 			t.Fatalf("unit %d is at %+v", i, place)
 		}
+	}
+	if s.close(); library.room != room {
+		t.Errorf("%d bytes were not released", room-library.room)
+	}
+}
+
+func TestARepeatOfAStaleUnitIsSentOnce(t *testing.T) {
+	part := noise(1, 16*unitSize)
+	library := newShelf(t, part)
+	clear(library.image)
+	if total, _ := mustCopy(t, slices.Concat(part, part, part), library); total.Sent != part.Size() {
+		t.Errorf("%d bytes sent for three times %d", total.Sent, part.Size())
+	}
+}
+
+func TestAResumedCopyOutOfTimeRecallsTheNearestStretch(t *testing.T) {
+	const end = 1 << 40
+	s, stored := newSeen(nil), &lowest{block: end / blockSize}
+	s.patience = 0
+	if s.recall(t.Context(), &arrived{Target{Size: 2 * end, Stored: stored}}, end); stored.block != (end-recallBytes)/blockSize {
+		t.Errorf("read back to block %d", stored.block)
+	}
+}
+
+// lowest is a blank volume that notes the lowest block read, but for the partition table's.
+type lowest struct{ block blocklog.Block }
+
+func (l *lowest) Read(first blocklog.Block, _ []byte, _ ...blocklog.Fetched) (blocklog.Seq, error) {
+	if first > 0 {
+		l.block = min(l.block, first)
+	}
+	return 0, nil
+}
+
+func TestAPassWaitsForItsTurn(t *testing.T) {
+	for name, room := range map[string]*semaphore.Weighted{"sending": sending, "receiving": receiving} {
+		// This also shows that every earlier pass has left.
+		if err := room.Acquire(t.Context(), heavyPasses*heaviest); err != nil {
+			t.Fatal(err)
+		}
+		image, v, ended := noise(1, unitSize), newVolume(t, unitSize), make(chan error, 1)
+		go func() {
+			_, err := v.receive(image, nil, 0)
+			ended <- err
+		}()
+		select {
+		case err := <-ended:
+			t.Fatalf("a pass ended with no room for %s: %v", name, err)
+		case <-time.After(200 * time.Millisecond):
+		}
+		if room.Release(heavyPasses * heaviest); <-ended != nil {
+			t.Fatal("the pass failed")
+		}
+		v.require(image)
 	}
 }

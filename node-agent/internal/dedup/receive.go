@@ -39,6 +39,8 @@ type receiver struct {
 	hello       hello
 	library     Library
 
+	// met is closed once the sender has said hello.
+	met           chan struct{}
 	offers        chan stretch
 	data, refills chan message
 	// buffered is the length of what is in data, and owed the count of refills yet to come.
@@ -47,7 +49,7 @@ type receiver struct {
 
 func newReceiver(ctx context.Context, stream io.ReadWriter, h hello, library Library) *receiver {
 	r := &receiver{
-		ctx: ctx, link: link{stream: stream}, hello: h, library: library,
+		ctx: ctx, link: link{stream: stream}, hello: h, library: library, met: make(chan struct{}),
 		offers: make(chan stretch, windowOffers), data: make(chan message, windowOffers), refills: make(chan message, windowOffers),
 	}
 	r.linked, r.unlink = context.WithCancelCause(ctx)
@@ -138,6 +140,7 @@ func (r *receiver) listen() error {
 	if _, err := r.link.meet(&r.hello); err != nil {
 		return err
 	}
+	close(r.met)
 	for at, offered := r.hello.from, false; ; {
 		m, err := r.link.receive()
 		if err != nil {
@@ -178,6 +181,9 @@ func (r *receiver) listen() error {
 // lookUp decides where each unit is to come from. It reads no data, so it runs far ahead of the rest.
 func (r *receiver) lookUp(stored *arrived, out chan<- *plan) {
 	defer close(out)
+	if _, err := take(r.linked, r.met); err != nil || enter(r.linked, r.ctx, receiving, r.hello) != nil {
+		return
+	}
 	r.say(&r.hello)
 	seen := newSeen(r.library)
 	defer seen.close()
@@ -201,10 +207,11 @@ func (r *receiver) lookUp(stored *arrived, out chan<- *plan) {
 		for _, p := range plans {
 			p.places, places = places[:len(p.units)], places[len(p.units):]
 			for i, u := range p.units {
-				if p.places[i].Image == 0 {
-					if p.places[i] = seen.meet(u); p.places[i].Image == 0 {
-						p.wanted.set(i)
-					}
+				// A repeat comes from the volume even if the library has it, which may turn out not to.
+				if first := seen.meet(u); first.Image != 0 {
+					p.places[i] = first
+				} else if p.places[i].Image == 0 {
+					p.wanted.set(i)
 				}
 			}
 			if r.say(&want{p.wanted}); put(r.ctx, out, p) != nil {
@@ -216,7 +223,7 @@ func (r *receiver) lookUp(stored *arrived, out chan<- *plan) {
 }
 
 func (r *receiver) find(seen *seen, prints []fingerprint.Print) []Place {
-	places := seen.find(prints)
+	places := seen.find(r.linked, prints)
 	var missing []fingerprint.Print
 	for i, p := range prints {
 		if places[i].Image == 0 {

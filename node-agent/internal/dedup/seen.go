@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"os"
+	"time"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/fingerprint"
@@ -11,21 +12,25 @@ import (
 
 const (
 	// recentUnits are remembered in memory: 1 GiB of data.
-	recentUnits    = 1 << 18
+	recentUnits = 1 << 18
+	// The cache holds the hooks of olderTables. What comes after those is left to the library.
+	olderTables    = 128
 	seenCacheBytes = 8 << 20
-	// recallBytes is how much a resumed copy reads back of what it has. The rest is
-	// left to the library, or a link that often breaks would never be used.
-	recallBytes = 4 << 30
+	// A resumed copy reads back what it has, a stretch at a time, for recallTime. The
+	// rest is left to the library, or a link that often breaks would never be used.
+	recallBytes = 64 << 20
+	recallTime  = 2 * time.Second
 )
 
-// seen remembers where the units went that were asked for, so that each is sent
+// seen remembers where the units went that were offered, so that each is sent
 // once. The older ones go to tables in a file with no name. If that fails, they
 // are forgotten.
 type seen struct {
-	recent map[fingerprint.Print]int64
-	limit  int
+	recent   map[fingerprint.Print]int64
+	limit    int
+	patience time.Duration
 
-	dir      string
+	library  Library
 	file     *os.File
 	length   int64
 	older    []*fingerprint.Table
@@ -33,23 +38,23 @@ type seen struct {
 }
 
 func newSeen(library Library) *seen {
-	s := &seen{recent: map[fingerprint.Print]int64{}, limit: recentUnits, searcher: fingerprint.Searcher{CacheBytes: seenCacheBytes}}
-	if library != nil {
-		s.dir = library.TempDir()
+	return &seen{
+		recent: map[fingerprint.Print]int64{}, limit: recentUnits, patience: recallTime,
+		library: library, searcher: fingerprint.Searcher{CacheBytes: seenCacheBytes},
 	}
-	return s
 }
 
 func (s *seen) close() {
 	if s.file != nil {
 		s.file.Close()
+		s.library.Release(s.length)
 	}
 }
 
-func (s *seen) find(prints []fingerprint.Print) []Place {
+func (s *seen) find(ctx context.Context, prints []fingerprint.Print) []Place {
 	places := make([]Place, len(prints))
 	if len(s.older) > 0 {
-		for i, hit := range s.searcher.Search(s.older, prints) {
+		for i, hit := range s.searcher.Search(ctx, s.older, prints) {
 			if hit.Table >= 0 {
 				places[i] = Place{earlier, hit.Offset}
 			}
@@ -85,19 +90,23 @@ func (s *seen) spill() {
 		entries = append(entries, fingerprint.Entry{Print: p, Offset: offset})
 	}
 	clear(s.recent)
-	if s.file == nil && s.dir != "" {
-		if s.file, _ = os.CreateTemp(s.dir, ".seen-"); s.file != nil {
+	if s.file == nil && s.library != nil {
+		if s.file, _ = os.CreateTemp(s.library.TempDir(), ".seen-"); s.file != nil {
 			os.Remove(s.file.Name())
 		}
 	}
-	if s.file == nil {
+	if s.file == nil || len(s.older) == olderTables {
 		return
 	}
 	table := fingerprint.AppendTable(nil, entries)
-	if _, err := s.file.WriteAt(table, s.length); err != nil {
+	pages := io.NewSectionReader(s.file, s.length, int64(len(table)))
+	if !s.library.Reserve(pages.Size()) {
 		return
 	}
-	pages := io.NewSectionReader(s.file, s.length, int64(len(table)))
+	if _, err := s.file.WriteAt(table, s.length); err != nil {
+		s.library.Release(pages.Size())
+		return
+	}
 	s.length += pages.Size()
 	s.older = append(s.older, &fingerprint.Table{
 		Pages: len(table) / fingerprint.PageSize,
@@ -105,18 +114,26 @@ func (s *seen) spill() {
 	})
 }
 
-// recall meets again the last units before an offset.
+// recall meets again the last units before an offset, the nearest first.
 func (s *seen) recall(ctx context.Context, stored *arrived, end int64) {
 	if end == 0 || end == stored.Size() {
 		return
 	}
 	grid, reader := fingerprint.GridOf(ctx, stored), fingerprint.Reader{Image: stored}
 	var units []fingerprint.Unit
-	var err error
-	for at := grid.Start(max(0, end-recallBytes)); at < end && err == nil && ctx.Err() == nil; s.spill() {
-		units, at, err = reader.Step(ctx, units[:0], grid, at, end)
-		for _, u := range units {
-			s.meet(u)
+	for began := time.Now(); end > 0; {
+		start := grid.Start(max(0, end-recallBytes))
+		for at := start; at < end; s.spill() {
+			var err error
+			if units, at, err = reader.Step(ctx, units[:0], grid, at, end); err != nil || ctx.Err() != nil {
+				return
+			}
+			for _, u := range units {
+				s.meet(u)
+			}
+		}
+		if end = start; time.Since(began) > s.patience {
+			return
 		}
 	}
 }

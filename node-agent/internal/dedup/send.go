@@ -24,7 +24,8 @@ type sender struct {
 	link  link
 	image diskimage.Image
 	hello hello
-	// dry is set before the first want is passed on.
+	// met is closed once the receiver has said hello, and dry is set.
+	met chan struct{}
 	dry bool
 
 	slots  chan struct{}
@@ -61,10 +62,13 @@ func send(ctx context.Context, stream io.ReadWriter, image diskimage.Image, from
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	s := &sender{
-		ctx: ctx, link: link{stream: stream}, image: image, hello: helloFor(image.Size(), from),
+		ctx: ctx, link: link{stream: stream}, image: image, hello: helloFor(image.Size(), from), met: make(chan struct{}),
 		slots: make(chan struct{}, windowOffers), credit: semaphore.NewWeighted(window),
 		wants: make(chan request, windowOffers), agains: make(chan request, windowOffers),
 		outbox: make(chan []byte, windowOffers), acks: make(chan *offered, windowOffers), open: map[int64]*offered{},
+	}
+	if err := enter(ctx, ctx, sending, s.hello); err != nil {
+		return err
 	}
 	for _, stage := range []func() error{s.scan, s.listen, s.compress, s.transmit, s.refill} {
 		spawn(fail, stage)
@@ -104,6 +108,10 @@ func (s *sender) scan() error {
 	grid, reader := fingerprint.GridOf(s.ctx, s.image), fingerprint.Reader{Image: s.image}
 	for number, at, size := int64(0), s.hello.from, s.hello.size; ; number++ {
 		err := put(s.ctx, s.slots, struct{}{})
+		if err == nil && number == lookupOffers {
+			// The receiver may be waiting for its turn.
+			_, err = take(s.ctx, s.met)
+		}
 		o := &offered{stretch: stretch{end: at}}
 		for step := 0; err == nil && o.end < size && step < offerSteps && len(o.units)+fingerprint.StepUnits <= offerUnits; step++ {
 			o.units, o.end, err = reader.Step(s.ctx, o.units, grid, o.end, size)
@@ -127,6 +135,7 @@ func (s *sender) listen() error {
 		return err
 	}
 	s.dry = theirs.dry
+	close(s.met)
 	var wanted, acked int64
 	for {
 		m, err := s.link.receive()

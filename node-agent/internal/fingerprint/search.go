@@ -2,6 +2,7 @@ package fingerprint
 
 import (
 	"cmp"
+	"context"
 	"io"
 	"slices"
 	"sync"
@@ -14,6 +15,8 @@ const (
 	thoroughTables = 8
 	// A print whose first byte is below hookBytes is a hook: one in 128.
 	hookBytes = 2
+	// admitEvery is how many misses a full cache takes one page for.
+	admitEvery = 32
 	// cacheLife is how long pages are kept after the last search.
 	cacheLife = time.Minute
 )
@@ -43,10 +46,11 @@ type Searcher struct {
 	// CacheBytes bounds the cache.
 	CacheBytes int
 
-	hits       atomic.Int64
-	mu         sync.Mutex
-	young, old map[pageID]page
-	expiry     *time.Timer
+	hits   atomic.Int64
+	mu     sync.Mutex
+	cache  map[pageID]page
+	misses int
+	expiry *time.Timer
 }
 
 type pageID struct {
@@ -55,7 +59,7 @@ type pageID struct {
 }
 
 // Search returns a hit for each print. It works best on thousands from one stretch of a disk.
-func (s *Searcher) Search(tables []*Table, prints []Print) []Hit {
+func (s *Searcher) Search(ctx context.Context, tables []*Table, prints []Print) []Hit {
 	hits := make([]Hit, len(prints))
 	var hooks, rest []int
 	for i, p := range prints {
@@ -73,6 +77,9 @@ func (s *Searcher) Search(tables []*Table, prints []Print) []Hit {
 
 	buffer := make(page, PageSize)
 	for rank, t := range order {
+		if ctx.Err() != nil {
+			break
+		}
 		v := visit{searcher: s, table: tables[t], buffer: buffer}
 		found := func(i int) (ok bool) {
 			if hits[i].Offset, ok = v.find(prints[i]); ok {
@@ -116,7 +123,7 @@ func (v *visit) find(p Print) (offset int64, ok bool) {
 			return 0, false
 		}
 		if content = v.buffer; hook {
-			v.searcher.keep(id, slices.Clone(content))
+			v.searcher.keep(id, content)
 		}
 	}
 	if i := content.index(p, 0); i >= 0 {
@@ -149,26 +156,27 @@ func (v *visit) end() {
 func (s *Searcher) cached(id pageID) page {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	content := s.young[id]
-	if content == nil {
-		if content = s.old[id]; content != nil {
-			s.keepLocked(id, content)
-		}
-	}
-	return content
+	return s.cache[id]
 }
 
+// keep copies the page. Searches go round the same tables, so a full cache that
+// took every page would drop each before its next use.
 func (s *Searcher) keep(id pageID, content page) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.keepLocked(id, content)
-}
-
-func (s *Searcher) keepLocked(id pageID, content page) {
-	if s.young == nil || len(s.young) >= s.CacheBytes/PageSize/2 {
-		s.young, s.old = map[pageID]page{}, s.young
+	if s.cache == nil {
+		s.cache = map[pageID]page{}
 	}
-	s.young[id] = content
+	if len(s.cache) >= s.CacheBytes/PageSize {
+		if s.misses++; s.misses%admitEvery != 0 {
+			return
+		}
+		for victim := range s.cache {
+			delete(s.cache, victim)
+			break
+		}
+	}
+	s.cache[id] = slices.Clone(content)
 }
 
 func (s *Searcher) expireLater() {
@@ -181,6 +189,6 @@ func (s *Searcher) expireLater() {
 	s.expiry = time.AfterFunc(cacheLife, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.young, s.old = nil, nil
+		s.cache = nil
 	})
 }

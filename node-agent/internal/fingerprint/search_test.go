@@ -36,16 +36,21 @@ func TestManyTablesCostLittleMoreThanAFew(t *testing.T) {
 		}})
 	}
 	s := Searcher{CacheBytes: 40 * PageSize}
-	for j, hit := range s.Search(tables, prints[77][:]) {
+	for j, hit := range s.Search(t.Context(), tables, prints[77][:]) {
 		if hit != (Hit{77, int64(j) * UnitSize}) {
 			t.Fatalf("print %d: %+v", j, hit)
 		}
 	}
-	if cached := len(s.young) + len(s.old); reads > (thoroughTables+2)*each || cached > 40 {
+	if cached := len(s.cache); reads > (thoroughTables+2)*each || cached > 40 {
 		t.Errorf("%d pages read and %d cached, for %d prints", reads, cached, each)
 	}
+	// There are more pages of hooks than the cache holds, and yet it helps.
+	reads = 0
+	if s.Search(t.Context(), tables, []Print{{}}); reads > count-30 {
+		t.Errorf("%d pages read for a hook that no table has", reads)
+	}
 	// A table that has had a hit is asked for a print that comes with no hook.
-	if lone := prints[77][0]; lone[0] < hookBytes || s.Search(tables, []Print{lone})[0].Table != 77 {
+	if lone := prints[77][0]; lone[0] < hookBytes || s.Search(t.Context(), tables, []Print{lone})[0].Table != 77 {
 		t.Error("a lone print was not found")
 	}
 }
