@@ -79,8 +79,9 @@ func (m *image) each(visit func(offset int64, piece []byte) error) error {
 func (m *image) writeTo(disk io.WriterAt) (data int64, err error) {
 	zeros := make([]byte, blockSize)
 	err = m.each(func(offset int64, piece []byte) error {
-		for from, to := 0, 0; from < len(piece); from = to + blockSize {
-			for to = from; to < len(piece) && !bytes.Equal(piece[to:to+blockSize], zeros); {
+		for to := 0; to < len(piece); to += blockSize {
+			from := to
+			for to < len(piece) && !bytes.Equal(piece[to:to+blockSize], zeros) {
 				to += blockSize
 			}
 			if data += int64(to - from); to > from {

@@ -73,10 +73,10 @@ func measurePeers(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 			best = f
 		}
 	}
-	return append(figures, bench.Figure{
+	return slices.Concat(figures, []bench.Figure{{
 		Name: "our bytes over rsync's fewest", Value: megabytes(alignedWire) / best.Value, Target: bench.AtMost(0.9),
 		Detail: fmt.Sprintf("%.2f MB against %.2f MB of %s", megabytes(alignedWire), best.Value, best.Name),
-	}), nil
+	}}), nil
 }
 
 func (p *peer) path(name string) string { return filepath.Join(p.dir, name) }

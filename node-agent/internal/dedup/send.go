@@ -31,7 +31,7 @@ type sender struct {
 	slots  chan struct{}
 	credit *semaphore.Weighted
 
-	wants, agains chan request
+	wants, reasks chan request
 	outbox        chan []byte
 	acks          chan *offered
 
@@ -64,7 +64,7 @@ func send(ctx context.Context, stream io.ReadWriter, image diskimage.Image, from
 	s := &sender{
 		ctx: ctx, link: link{stream: stream}, image: image, hello: helloFor(image.Size(), from), met: make(chan struct{}),
 		slots: make(chan struct{}, windowOffers), credit: semaphore.NewWeighted(window),
-		wants: make(chan request, windowOffers), agains: make(chan request, windowOffers),
+		wants: make(chan request, windowOffers), reasks: make(chan request, windowOffers),
 		outbox: make(chan []byte, windowOffers), acks: make(chan *offered, windowOffers), open: map[int64]*offered{},
 	}
 	if err := enter(ctx, ctx, sending, s.hello); err != nil {
@@ -150,7 +150,7 @@ func (s *sender) listen() error {
 			if s.dry {
 				return unexpected(m)
 			}
-			err = s.request(s.agains, m.offer, m.units)
+			err = s.request(s.reasks, m.offer, m.units)
 		case *ack:
 			if acked == wanted {
 				return unexpected(m)
@@ -269,7 +269,7 @@ func (s *sender) refill() error {
 	reader := fingerprint.Reader{Image: s.image}
 	var plain []byte
 	for s.ctx.Err() == nil {
-		r, err := take(s.ctx, s.agains)
+		r, err := take(s.ctx, s.reasks)
 		if err != nil {
 			return err
 		}
