@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -242,11 +243,19 @@ func (d *side) mayRun() bool {
 	return !d.hasExited() && state != "" && !strings.ContainsAny(state[:1], "TZX")
 }
 
-// thread returns the ID of QEMU's thread whose name has that part, or zero.
-func (d *side) thread(name string) int {
+func (d *side) threads() (ids []int) {
 	threads, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", d.qemu))
 	for _, thread := range threads {
-		if id, _ := strconv.Atoi(thread.Name()); strings.Contains(d.proc(id, "comm"), name) {
+		id, _ := strconv.Atoi(thread.Name())
+		ids = append(ids, id)
+	}
+	return ids
+}
+
+// thread returns the ID of QEMU's thread whose name has that part, or zero.
+func (d *side) thread(name string) int {
+	for _, id := range d.threads() {
+		if strings.Contains(d.proc(id, "comm"), name) {
 			return id
 		}
 	}
@@ -255,31 +264,32 @@ func (d *side) thread(name string) int {
 
 // avoidDeadlock steps around a bug of QEMU 7.2's emulator. In a checkpoint the migration
 // thread waits for the guest's as if it held the global lock, and is left holding it
-// twice. It need not wait if they share a core on which the guest's always runs first.
-// That takes real-time priority, which the guest's thread has only while it is stopped.
+// twice. It need not wait if all threads share a core, on which it always runs last.
 // If any of this is refused, the deadlock is only more likely.
-func (d *side) avoidDeadlock(inCheckpoint bool) {
-	migration, guest := d.thread("live_migration"), d.thread("TCG")
+func (d *side) avoidDeadlock() {
 	var cores unix.CPUSet
-	if d.hasExited() || guest == 0 || unix.SchedGetaffinity(0, &cores) != nil {
+	if d.hasExited() || unix.SchedGetaffinity(0, &cores) != nil {
 		return
 	}
-	policy := unix.SchedAttr{Policy: unix.SCHED_NORMAL}
-	if inCheckpoint && migration != 0 {
-		for core := 0; cores.Count() > 1; core++ {
-			cores.Clear(core)
+	// Tests that run side by side get different cores, if they can.
+	for core, skip := 0, int(pinned.Add(1))%cores.Count(); ; core++ {
+		if cores.IsSet(core) {
+			if skip--; skip < 0 {
+				cores.Zero()
+				cores.Set(core)
+				break
+			}
 		}
-		_ = unix.SchedSetaffinity(migration, &cores)
-		policy = unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}
-	} else if nice, err := unix.Getpriority(unix.PRIO_PROCESS, d.qemu); err == nil {
-		policy.Nice = int32(20 - nice)
 	}
-	_ = unix.SchedSetaffinity(guest, &cores)
-	if unix.SchedSetAttr(guest, &policy, 0) != nil && inCheckpoint && migration != 0 {
-		// The next best, for a user who is not root.
+	for _, thread := range d.threads() {
+		_ = unix.SchedSetaffinity(thread, &cores)
+	}
+	if migration := d.thread("live_migration"); migration != 0 {
 		_ = unix.SchedSetAttr(migration, &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0)
 	}
 }
+
+var pinned atomic.Int32
 
 // deadlocked recognises that bug: the main loop, the migration thread and the guest's all
 // wait for a lock. Were QEMU waiting for a disk or for its stream, one would be in poll or read.

@@ -29,8 +29,8 @@ type wire struct {
 	lastRecord atomic.Bool
 }
 
-// newWire tells inCheckpoint before the primary stops for one, and once it has sent its state or cannot.
-func newWire(t *testing.T, to string, inCheckpoint func(bool)) *wire {
+// newWire calls arrived before the primary hears that its VM has.
+func newWire(t *testing.T, to string, arrived func()) *wire {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -50,15 +50,13 @@ func newWire(t *testing.T, to string, inCheckpoint func(bool)) *wire {
 			}
 			t.Cleanup(func() { primary.Close(); secondary.Close() })
 			isMigration, words := channel == 1, 0
-			go func() {
-				w.carry(secondary, primary, func(int) (deadAfter bool) { return isMigration && w.lastRecord.Load() })
-				inCheckpoint(false)
-			}()
+			go w.carry(secondary, primary, func(int) (deadAfter bool) { return isMigration && w.lastRecord.Load() })
 			go w.carry(primary, secondary, func(length int) bool {
 				if isMigration && length == wordRecordBytes {
 					// After READY they come in threes: REPLY, RECEIVED and LOADED.
-					inCheckpoint(words%3 == 1 && !w.dead.Load())
 					switch trap := w.trap.Load(); {
+					case words == 0:
+						arrived()
 					case trap == inState && words%3 == 1:
 						w.lastRecord.Store(true)
 					case trap == atReceived && words%3 == 2:

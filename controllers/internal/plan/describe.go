@@ -137,6 +137,8 @@ func (v Volume) placement() metav1.Condition {
 		return not("LastCopyCordoned", "The last copy is on a cordoned node, and no other can take a copy. Nodes: %s. Add or mend a node, or uncordon it.", v.obstacles())
 	case v.Status.Migration != nil && kubeapi.WantedSize(v.ReplicatedVolume) > v.Status.Size:
 		return not("GrowthBlocked", "A volume does not grow once a migration has begun. Grow it at site %s, or cancel migration %s.", v.Status.Migration.Site, v.Status.Migration.Name)
+	case v.pairWithout() != "":
+		return not("NoCopyForVM", "A VM of the pair runs on %s, which cannot take a copy: it is %s.", v.pairWithout(), v.obstacle(v.pairWithout()))
 	case len(blockers) > 0:
 		return not("GrowthBlocked", "The new size would exceed the overcommitPercent of %s. Raise it, or delete other volumes.", strings.Join(blockers, ", "))
 	}

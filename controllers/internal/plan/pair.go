@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // pairNodes lists the nodes of the volume's VMs, each of which needs a copy.
@@ -21,6 +22,16 @@ func (v Volume) pairNodes() []string {
 // pairLacks lists those that have none, and can take one.
 func (v Volume) pairLacks() []string {
 	return slices.DeleteFunc(v.pairNodes(), func(node string) bool { return v.obstacle(node) != "" })
+}
+
+// pairWithout returns one that is left without after placing, or is empty.
+func (v Volume) pairWithout() string {
+	for _, node := range v.pairNodes() {
+		if kubeapi.ReplicaOn(&v.Status, node) == nil && v.obstacle(node) != "" {
+			return node
+		}
+	}
+	return ""
 }
 
 // anchored reports whether a node's copy is under a VM, and so is never the surplus.

@@ -77,6 +77,14 @@ func (v Volume) layout() string {
 	return strings.Join(words, " ")
 }
 
+// The controller looks at a volume again when a node has freed a copy only if it is not Placed.
+func TestPairWaitsForItsNode(t *testing.T) {
+	v := scene(2, "a:primary,pvm b:member c:joins,freeing")
+	if v.decide(); v.placement().Reason != "NoCopyForVM" {
+		t.Errorf("got %+v", v.placement())
+	}
+}
+
 func TestArrangement(t *testing.T) {
 	for _, c := range []struct {
 		name        string

@@ -16,8 +16,6 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/ioswitch"
 )
 
-var errEnded = errors.New("the secondary VM has ended")
-
 // Names implements blockio.Catalog. It leaves out the VMs' exports.
 func (s *Service) Names() []string { return s.Engine.Names() }
 
@@ -83,8 +81,6 @@ func (e *export) Submit(r *blockio.Request) {
 		e.buffer(r)
 	case routeVolume:
 		e.pass(r)
-	case routeNowhere:
-		finish(r, errEnded)
 	}
 }
 
@@ -99,16 +95,18 @@ func (e *export) buffer(r *blockio.Request) {
 	serve := func() {
 		err := use(d, r)
 		e.owner.gate.passing.Done()
-		if err != nil {
-			go e.owner.end(err)
-		}
 		switch delay := e.pause(d, r); {
-		case err == nil && r.Op == blockio.Read:
+		case err != nil:
+			go func() {
+				e.owner.end(err)
+				e.Submit(r)
+			}()
+		case r.Op == blockio.Read:
 			r.Done(r, nil)
 		case delay > 0:
-			time.AfterFunc(delay, func() { finish(r, err) })
+			time.AfterFunc(delay, func() { finish(r, nil) })
 		default:
-			finish(r, err)
+			finish(r, nil)
 		}
 	}
 	// What needs the disk must not hold up the requests behind it.

@@ -6,14 +6,13 @@ import "sync"
 type route int
 
 const (
-	// routeHeld keeps them waiting.
+	// routeHeld keeps them waiting. So it does for a VM that has to end, whose guest must not act on an error first.
 	routeHeld route = iota
 	// routeReads is before the start. Reads go to the volume, since a hypervisor probes its disks, and changes wait.
 	routeReads
 	routeBuffers
 	// routeVolume is after the VM has taken over.
 	routeVolume
-	routeNowhere
 )
 
 // gate routes the requests of all of a VM's disks. One goroutine at a time holds and opens it.

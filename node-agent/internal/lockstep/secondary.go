@@ -106,7 +106,7 @@ func (b *secondary) review() {
 func (b *secondary) end(cause error) {
 	b.turn.Lock()
 	defer b.turn.Unlock()
-	b.endInTurn(cause, routeNowhere)
+	b.endInTurn(cause, routeHeld)
 }
 
 func (b *secondary) endInTurn(cause error, route route) {
@@ -223,7 +223,7 @@ func (b *secondary) start(ctx context.Context, o order) error {
 			ioswitch.New(disks).Close()
 			b.unhold(held)
 			err = fmt.Errorf("volume %s: %w", v.Name, err)
-			b.endInTurn(err, routeNowhere)
+			b.endInTurn(err, routeHeld)
 			return err
 		}
 	}
@@ -323,7 +323,7 @@ func (b *secondary) commit(n uint64) error {
 		}
 		start := time.Now()
 		if err := io.Commit(); err != nil {
-			b.endInTurn(err, routeNowhere)
+			b.endInTurn(err, routeHeld)
 			return call.Refuse(api.Lost, "commit checkpoint %d: %v", n, err)
 		}
 		b.gate.open(routeBuffers)
@@ -359,7 +359,7 @@ func (b *secondary) failover(ctx context.Context) error {
 	b.turn.Lock()
 	defer b.turn.Unlock()
 	if !won {
-		b.endInTurn(errors.New("the primary VM has gone on without it, or a copy here has failed"), routeNowhere)
+		b.endInTurn(errors.New("the primary VM has gone on without it, or a copy here has failed"), routeHeld)
 	}
 	b.endInTurn(errTookOver, routeVolume)
 	if !errors.Is(b.over, errTookOver) {
@@ -382,7 +382,7 @@ func (b *secondary) fork() (leaseEnds time.Time, err error) {
 	defer b.turn.Unlock()
 	io, err := b.running()
 	if call.Reason(err) == api.NotReady {
-		b.endInTurn(err, routeNowhere)
+		b.endInTurn(err, routeHeld)
 		return leaseEnds, call.Refuse(api.Lost, "the pair had not started")
 	} else if err != nil {
 		return leaseEnds, err
@@ -396,7 +396,7 @@ func (b *secondary) fork() (leaseEnds time.Time, err error) {
 	}
 	b.gate.hold()
 	if err := io.Failover(); err != nil {
-		b.endInTurn(err, routeNowhere)
+		b.endInTurn(err, routeHeld)
 		return leaseEnds, call.Refuse(api.Lost, "store the secondary VM's writes: %v", err)
 	}
 	b.forked = true

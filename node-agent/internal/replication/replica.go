@@ -83,7 +83,10 @@ func (r *Replica) Configure(config Config) {
 		r.primary.proposed = nil // whatever was proposed at an older revision can no longer land
 		r.primary.fence()
 	}
-	r.election.restart(r.out.Now + electAfter)
+	// An heir may hear only now that it has joined the set. Its hand-over would not be tried again soon.
+	if !r.election.heir || now.Epoch != before.Epoch {
+		r.election.restart(r.out.Now + electAfter)
+	}
 }
 
 // SetPressure tells how much room the copy's pool has.
