@@ -9,7 +9,6 @@ package restore
 import (
 	"context"
 	"log/slog"
-	"sync"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
@@ -23,31 +22,18 @@ type Service struct {
 	Images *pinned.Opener
 	Log    *slog.Logger
 
-	mu      sync.Mutex
-	fillers map[*engine.Reign]*filler
+	fillers engine.PerReign[filler]
 }
 
-func (s *Service) filler(reign *engine.Reign, traits rep.Traits) (*filler, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if f := s.fillers[reign]; f != nil {
-		return f, nil
-	}
-	image, err := s.Images.Source(traits.Source)
-	if err != nil {
-		return nil, err
-	}
-	if s.fillers == nil {
-		s.fillers = map[*engine.Reign]*filler{}
-	}
-	f := newFiller(reign, traits.Generation, image, s.Log.With("id", reign.ID))
-	s.fillers[reign] = f
-	context.AfterFunc(reign.Context, func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		delete(s.fillers, reign)
+func (s *Service) filler(reign *engine.Reign, traits rep.Traits) (f *filler, err error) {
+	f = s.fillers.Get(reign, func() *filler {
+		image, failure := s.Images.Source(traits.Source)
+		if err = failure; err != nil {
+			return nil
+		}
+		return newFiller(reign, traits.Generation, image, s.Log.With("id", reign.ID))
 	})
-	return f, nil
+	return f, err
 }
 
 // Fetch implements that part of engine.Duties.
@@ -81,9 +67,7 @@ func (s *Service) Lead(reign *engine.Reign) {
 
 // Progress returns the offset below which a volume is full, and why it has stopped there.
 func (s *Service) Progress(reign *engine.Reign) (filledBytes int64, problem string) {
-	s.mu.Lock()
-	f := s.fillers[reign]
-	s.mu.Unlock()
+	f := s.fillers.Peek(reign)
 	if f == nil {
 		return 0, ""
 	}
