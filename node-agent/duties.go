@@ -16,6 +16,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/kube"
+	"github.com/godwit-storage/godwit/node-agent/internal/migration"
 	"github.com/godwit-storage/godwit/node-agent/internal/mirror"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -27,6 +28,7 @@ type duties struct {
 	images     *pinned.Opener
 	restores   *restore.Service
 	mirrors    *mirror.Service
+	migrations *migration.Service
 	index      *blockindex.Service
 	uploadRate *rate.Limiter
 }
@@ -38,7 +40,8 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 		Node: o.Node, Dir: filepath.Join(o.DataDir, "index"), Peers: peers,
 		Repository: d.images.Repository, Stored: d.images.Stored, Indexed: cluster.Indexed, Log: o.Log,
 	})
-	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Library: d.index.Library, Log: o.Log}
+	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Log: o.Log}
+	d.migrations = &migration.Service{Images: d.images, Site: cluster.Site, Library: d.index.Library, Log: o.Log}
 	if o.UploadBytesPerSecond > 0 {
 		d.uploadRate.SetLimit(rate.Limit(o.UploadBytesPerSecond))
 	}
@@ -49,14 +52,14 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 func (d *duties) Lead(r *engine.Reign) {
 	go d.restores.Lead(r)
 	go d.index.Lead(r)
-	go d.mirrors.Emigrate(r)
+	go d.migrations.Lead(r)
 	d.mirrors.Lead(r)
 }
 
 // Fetch implements engine.Duties.
 func (d *duties) Fetch(r *engine.Reign, traits replication.Traits, first blocklog.Block, data []byte) error {
 	if len(traits.Source) == 0 {
-		return d.mirrors.Borrow(r, first, data)
+		return d.migrations.Borrow(r, first, data)
 	}
 	return d.restores.Fetch(r, traits, first, data)
 }
@@ -64,6 +67,7 @@ func (d *duties) Fetch(r *engine.Reign, traits replication.Traits, first blocklo
 func (d *duties) handle(mux *http.ServeMux, e *engine.Engine) {
 	(&checkpoint.Service{Engine: e, Images: d.images, BusyRate: d.uploadRate}).Handle(mux)
 	d.mirrors.Handle(mux, e)
+	d.migrations.Handle(mux, e)
 	d.index.Handle(mux)
 	agentapi.Opened.Handle(mux, func(ctx context.Context, v agentapi.Volume) (bool, error) {
 		return e.Opened(ctx, engine.VolumeID(v.ID))

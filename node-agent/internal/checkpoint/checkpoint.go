@@ -16,7 +16,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
-	"github.com/godwit-storage/godwit/node-agent/internal/mirror"
+	"github.com/godwit-storage/godwit/node-agent/internal/migration"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -71,9 +71,9 @@ func (s *Service) cut(ctx context.Context, in agentapi.CutRequest) (agentapi.Pin
 		assignment, _ := reign.Assignment()
 		state := store.State()
 		switch access := state.Access(assignment.Config); {
-		case access == rep.Unfinished && !mirror.Landed(state.Traits), access == rep.Moving:
+		case access == rep.Unfinished && !migration.Landed(state.Traits), access == rep.Moving:
 			return rep.Change{}, errors.Join(replica.ErrRefused, errNoState)
-		case mirror.Borrowing(state.Traits):
+		case migration.Borrowing(state.Traits):
 			return rep.Change{}, errors.Join(replica.ErrRefused, errPostCopy)
 		default:
 			// Clients are told of growth before the log is.

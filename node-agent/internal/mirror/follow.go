@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -11,24 +10,17 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
-)
-
-const (
-	// syncBytes is how much of a long round a failure can make the source send again.
-	syncBytes = 32 << 20
-	// farewell is how long a refusal is given to arrive.
-	farewell = 2 * time.Second
 )
 
 // receiver is the follower's end of one session.
 type receiver struct {
 	*end
-	*channel
+	*farcopy.Channel
 	session uint64
 	// pass is what the source was told to send next.
 	pass     *catchup.Plan
@@ -43,12 +35,9 @@ type receiver struct {
 func (e *end) follow(conn net.Conn) {
 	ctx, cancel := context.WithCancel(e.reign.Context)
 	defer cancel()
-	r := &receiver{end: e, channel: newChannel(ctx, conn, limiter(0)), prompt: make(chan struct{}, 1)}
-	err := r.serve(cancel)
+	r := &receiver{end: e, Channel: protocol.Open(ctx, conn, 0), prompt: make(chan struct{}, 1)}
+	err := farcopy.ExplainFull(r.serve(cancel))
 	e.turnOver() // a move may be left to finish
-	if errors.Is(err, blockio.ErrNoSpace) || errors.Is(err, blocklog.ErrNoSpace) {
-		err = call.Refuse(agentapi.FarSiteFull, "the pool of the far copy is full: add room, or free some")
-	}
 	if err == nil || ctx.Err() != nil {
 		return
 	}
@@ -59,11 +48,11 @@ func (e *end) follow(conn net.Conn) {
 		e.overtaken.Store(true)
 		e.complain(err)
 	}
-	r.refuse(err, cancel)
+	r.Refuse(err, cancel)
 }
 
 func (r *receiver) serve(hangUp context.CancelFunc) error {
-	h, err := expect[*hello](r.channel)
+	h, err := farcopy.Expect[*farcopy.Hello](r.Channel)
 	if err != nil {
 		return err
 	}
@@ -80,36 +69,36 @@ func (r *receiver) serve(hangUp context.CancelFunc) error {
 		r.wantsLead = time.Time{} // that wish was granted, and the lead has gone back since
 	}
 	r.end.mu.Unlock()
-	go r.whileFollowing(r.ctx, hangUp)
+	go r.whileFollowing(r.Context, hangUp)
 	r.receiving.Lock()
 	defer r.receiving.Unlock()
 
 	w, err := r.admit(h)
 	if err == nil {
-		err = r.channel.send(w)
+		err = r.Send(w)
 	}
 	if err != nil {
 		return err
 	}
 	r.ack = ack{head: w.base, astray: w.astray}
-	r.fed = func() { r.hearOf(nil) }
-	go r.beat(r.prompt, r.acknowledge)
+	r.Fed = func() { r.hearOf(nil) }
+	go r.Beat(r.prompt, r.acknowledge)
 	for {
-		m, err := r.receive()
+		m, err := r.Receive()
 		if err != nil {
 			return err
 		}
 		switch m := m.(type) {
-		case *pulse:
-			if r.hearOf(m); m.lag == 0 {
+		case *farcopy.Pulse:
+			if r.hearOf(m); m.Lag == 0 {
 				r.recovered()
 			}
-		case *part:
+		case *farcopy.Part:
 			if err := r.take(m); err != nil {
 				return err
 			}
-			if m.held.Release(); m.final {
-				return r.channel.send(r.acknowledge())
+			if m.Held.Release(); m.Final {
+				return r.Send(r.acknowledge())
 			}
 		default:
 			return fmt.Errorf("%w: %T from a source", codec.ErrMalformed, m)
@@ -121,7 +110,7 @@ var errBothLead = call.Refuse(agentapi.Diverged,
 	"both sites take writes to this volume. Nothing is discarded until you run godwit mirror yield at the site whose writes are to lose")
 
 // admit starts a session, and says what the source is to send.
-func (r *receiver) admit(h *hello) (*welcome, error) {
+func (r *receiver) admit(h *farcopy.Hello) (*welcome, error) {
 	if _, err := r.finishMove(); err != nil {
 		return nil, err
 	}
@@ -130,14 +119,14 @@ func (r *receiver) admit(h *hello) (*welcome, error) {
 		return nil, err
 	}
 	r.turnOver()
-	base := st.junction.theirs.Seq
-	r.session, r.pass = st.session, resume(catchup.Level(h.history, base), h.history)
+	base := st.junction.Theirs.Seq
+	r.session, r.pass = st.session, farcopy.Resume(catchup.Level(h.History, base), h.History)
 	if st.pass != nil {
-		r.pass = resume(st.pass, h.history)
+		r.pass = farcopy.Resume(st.pass, h.History)
 	}
 	w := &welcome{pass: *r.pass, base: base, astray: !st.consistent()}
 	if !st.blank {
-		w.own, err = ownChanges(r.reign.Log.Head(), st.covered, st.junction.ours.Seq)
+		w.own, err = ownChanges(r.reign.Log.Head(), st.covered, st.junction.Ours.Seq)
 	}
 	return w, err
 }
@@ -174,19 +163,19 @@ func ownChanges(view blocklog.View, from blocklog.Block, since rep.Seq) (own []b
 }
 
 // take stores a part, and the round if that was its last.
-func (r *receiver) take(p *part) error {
+func (r *receiver) take(p *farcopy.Part) error {
 	assignment, _ := r.reign.Assignment()
-	if p.size > assignment.Config.Size {
+	if p.Size > assignment.Config.Size {
 		// The next call has the gateway grow the volume, if the site's quota allows.
 		return call.Refuse("Growing", "the far copy has yet to grow to the source's size")
 	}
 	if err := checkPart(p, r.pass); err != nil {
 		return err
 	}
-	pass, bytes := *r.pass, dataBytes(p.records)
-	pass.Next, pass.Head = p.next, p.head
+	pass, bytes := *r.pass, farcopy.DataBytes(p.Records)
+	pass.Next, pass.Head = p.Next, p.Head
 	r.unsynced += bytes
-	errand := rep.Errand{DataBytes: int64(bytes), Durable: pass.Done() || r.unsynced >= syncBytes}
+	errand := rep.Errand{DataBytes: int64(bytes), Durable: pass.Done() || r.unsynced >= farcopy.SyncBytes}
 	st, err := r.change(errand, func(s *step) error { return s.take(r.session, p, &pass) })
 	if err == nil && st.moving {
 		st, err = r.finishMove()
@@ -204,7 +193,7 @@ func (r *receiver) take(p *part) error {
 	if r.ack.pending += int64(bytes); !pass.Done() {
 		return nil
 	}
-	r.pass, r.ack = resume(&pass, pass.History), ack{head: p.head}
+	r.pass, r.ack = farcopy.Resume(&pass, pass.History), ack{head: p.Head}
 	if st.role == leading {
 		r.log.Info("took over as the mirror's source")
 	}
@@ -215,36 +204,15 @@ func (r *receiver) take(p *part) error {
 	return nil
 }
 
-// checkPart is checkPlaces for a mirror, which has nowhere to fetch a block from.
-func checkPart(p *part, pass *catchup.Plan) error {
-	if slices.ContainsFunc(p.records, func(r blocklog.Record) bool { return r.Kind == blocklog.Unfetched }) {
+// checkPart is farcopy.CheckPart for a mirror, which has nowhere to fetch a block from.
+func checkPart(p *farcopy.Part, pass *catchup.Plan) error {
+	if slices.ContainsFunc(p.Records, func(r blocklog.Record) bool { return r.Kind == blocklog.Unfetched }) {
 		return fmt.Errorf("%w: a block is unfetched", codec.ErrMalformed)
 	}
-	return checkPlaces(p, pass)
+	return farcopy.CheckPart(p, pass)
 }
 
-// checkPlaces refuses a part that does not go on with the pass, or has a bad block.
-func checkPlaces(p *part, pass *catchup.Plan) error {
-	if p.next <= pass.Next || p.head < max(pass.History[0].First, pass.Range().Since) || pass.Next > 0 && p.head != pass.Head || p.final && p.next != blocklog.Blocks {
-		return fmt.Errorf("%w: part up to block %d at %d is out of order", codec.ErrMalformed, p.next, p.head)
-	}
-	at, size := pass.Next, blocklog.Block((p.size+blockSize-1)/blockSize)
-	for _, record := range p.records {
-		end := record.Block + record.Count
-		if record.Block < at || end > min(p.next, rep.VolumeBlocks) || record.Kind == blocklog.Data && end > size {
-			return fmt.Errorf("%w: record at block %d is out of place", codec.ErrMalformed, record.Block)
-		}
-		for i, sum := range record.Sums {
-			if block := record.Block + blocklog.Block(i); blocklog.Checksum(block, record.Data[i*blockSize:][:blockSize]) != sum {
-				return fmt.Errorf("%w: block %d arrived damaged", codec.ErrMalformed, block)
-			}
-		}
-		at = end
-	}
-	return nil
-}
-
-func (r *receiver) acknowledge() message {
+func (r *receiver) acknowledge() farcopy.Message {
 	r.end.mu.Lock()
 	wants := time.Now().Before(r.wantsLead)
 	r.end.mu.Unlock()
@@ -256,7 +224,7 @@ func (r *receiver) acknowledge() message {
 }
 
 // hearOf notes that the source is there, and what it has said of the lag.
-func (r *receiver) hearOf(p *pulse) {
+func (r *receiver) hearOf(p *farcopy.Pulse) {
 	r.end.mu.Lock()
 	defer r.end.mu.Unlock()
 	if r.fedAt = time.Now(); p != nil {

@@ -5,9 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
-	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -137,27 +136,10 @@ func (l *lag) measure() (age time.Duration, bytes int64, known bool) {
 	}
 	if !fresh {
 		began := time.Now()
-		counted = changedBetween(l.reign.Log.Head(), 0, rep.VolumeBlocks, far)
+		counted = farcopy.ChangedBetween(l.reign.Log.Head(), 0, rep.VolumeBlocks, far)
 		l.mu.Lock()
 		l.counted, l.countedAbove, l.countAgain = counted, far, time.Now().Add(10*time.Since(began))
 		l.mu.Unlock()
 	}
 	return age, max(counted-pending, 0), true
-}
-
-// changedBetween counts what it can: a log that fails ends the reign too.
-func changedBetween(view blocklog.View, from, to blocklog.Block, since rep.Seq) (bytes int64) {
-	for at := from; at < to; {
-		changed, next, err := view.Changed(at, to, since, catchup.MaxExtents)
-		if err != nil {
-			break
-		}
-		for _, e := range changed {
-			if e.Kind != blocklog.Zero {
-				bytes += int64(e.Count) * blockSize
-			}
-		}
-		at = next
-	}
-	return bytes
 }

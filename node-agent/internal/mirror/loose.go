@@ -12,6 +12,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -44,7 +45,7 @@ func (e *end) sendLoosely(ctx context.Context, conn net.Conn, address site.NBDTa
 		return err
 	}
 	defer t.Close()
-	t.lease.reign = e.reign
+	t.lease.Reign = e.reign
 	defer context.AfterFunc(ctx, func() { t.Close() })()
 	s := &looseSender{end: e, target: t, name: fmt.Appendf(nil, "%q %q", address.Address, address.Export), lag: lag}
 	if err := s.begin(); err != nil {
@@ -79,7 +80,7 @@ func (s *looseSender) begin() error {
 		return err
 	}
 	s.session, s.pass = st.session, catchup.Level(s.history, 0)
-	if st.pass != nil && bytes.Equal(st.target, s.name) && s.history.Holds(passMark(st.pass), head) {
+	if st.pass != nil && bytes.Equal(st.target, s.name) && s.history.Holds(farcopy.PassMark(st.pass), head) {
 		s.pass, s.covered = st.pass, st.covered
 	}
 	return nil
@@ -90,7 +91,7 @@ func (s *looseSender) note(errand rep.Errand) error {
 	s.notedAt = time.Now()
 	_, err := s.change(errand, func(step *step) error {
 		if step.session != s.session || step.role != leading {
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		}
 		step.pass, step.covered, step.target = new(*s.pass), s.covered, s.name
 		return nil
@@ -104,12 +105,12 @@ func (s *looseSender) catchUp(ctx context.Context) error {
 	if s.covered < rep.VolumeBlocks {
 		unknown = []blocklog.Extent{{Block: s.covered, Count: rep.VolumeBlocks - s.covered}}
 	}
-	pass := resume(s.pass, s.history)
-	r, err := s.cut(pass, unknown)
+	pass := farcopy.Resume(s.pass, s.history)
+	r, err := farcopy.Cut(s.reign, s.Images, farcopy.SyncPatience, pass, unknown)
 	if err != nil {
 		return err
 	}
-	defer r.close()
+	defer r.Close()
 	if err := s.target.fit(r.Size); err != nil {
 		return err
 	}
@@ -118,22 +119,22 @@ func (s *looseSender) catchUp(ctx context.Context) error {
 		base = 0
 	}
 	s.recovered()
-	for !r.pass.Done() {
-		p, err := r.next(ctx)
+	for !r.Pass.Done() {
+		p, err := r.Next(ctx)
 		if err != nil {
 			return err
 		}
-		if len(p.records) > 0 && int64(p.records[0].Block)*blockSize < r.Size {
+		if len(p.Records) > 0 && int64(p.Records[0].Block)*blockSize < r.Size {
 			s.lag.reached(base, pending, false)
 		}
-		if err := s.target.write(ctx, p.records); err != nil {
+		if err := s.target.write(ctx, p.Records); err != nil {
 			return err
 		}
-		if pending += int64(dataBytes(p.records)); r.pass.Done() || time.Since(s.notedAt) >= noteEvery {
+		if pending += int64(farcopy.DataBytes(p.Records)); r.Pass.Done() || time.Since(s.notedAt) >= noteEvery {
 			if err := s.target.flush(); err != nil {
 				return err
 			}
-			s.pass, s.covered = new(r.pass), max(s.covered, min(r.pass.Next, blocklog.Block(r.Size/blockSize)))
+			s.pass, s.covered = new(r.Pass), max(s.covered, min(r.Pass.Next, blocklog.Block(r.Size/blockSize)))
 			if err := s.note(rep.Errand{}); err != nil {
 				return err
 			}
@@ -211,7 +212,7 @@ func (s *looseSender) rest(ctx context.Context, began time.Time) error {
 	select {
 	case <-ctx.Done():
 		return context.Cause(ctx)
-	case <-time.After(time.Until(began.Add(roundEvery))):
+	case <-time.After(time.Until(began.Add(farcopy.RoundEvery))):
 		return nil
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy/farcopytest"
 	"github.com/godwit-storage/godwit/node-agent/internal/nbd"
 )
 
@@ -23,15 +24,15 @@ type export struct {
 }
 
 func (c *cluster) mirrorToExport() *export {
-	x := &export{data: bytes.Repeat([]byte{0xff}, volumeBytes), groups: [][]byte{nil}}
-	address, _ := background(c.t, func(ctx context.Context, l net.Listener) error { return nbd.Serve(ctx, l, x, c.log) })
+	x := &export{data: bytes.Repeat([]byte{0xff}, farcopytest.VolumeBytes), groups: [][]byte{nil}}
+	address, _ := farcopytest.Background(c.T, func(ctx context.Context, l net.Listener) error { return nbd.Serve(ctx, l, x, c.Log) })
 	c.mirrorAt(site.Config{NBD: &site.NBDTarget{Address: address, Export: "x"}})
 	return x
 }
 
 func (x *export) Open(context.Context, string) (blockio.Device, error) { return x, nil }
 func (x *export) Names() []string                                      { return nil }
-func (x *export) Size() int64                                          { return volumeBytes }
+func (x *export) Size() int64                                          { return farcopytest.VolumeBytes }
 func (x *export) Close()                                               {}
 
 func (x *export) Submit(r *blockio.Request) {
@@ -59,20 +60,20 @@ func (x *export) take() (groups [][]byte) {
 }
 
 func (x *export) requireEqual(source *cluster) {
-	source.t.Helper()
+	source.T.Helper()
 	source.awaitLevel()
-	want := source.contents()
+	want := source.Contents()
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if !bytes.Equal(x.data, want) {
-		source.t.Fatal("the target differs from its source")
+		source.T.Fatal("the target differs from its source")
 	}
 }
 
 func TestATargetGetsAFlushWhereverTheGuestHadOne(t *testing.T) {
 	t.Parallel()
 	source := newCluster(t, false, "a")
-	source.write(volumeBytes-512, noise(1, 512))
+	source.Write(farcopytest.VolumeBytes-512, farcopytest.Noise(1, 512))
 	x := source.mirrorToExport()
 	x.requireEqual(source)
 	x.take()
@@ -82,11 +83,11 @@ func TestATargetGetsAFlushWhereverTheGuestHadOne(t *testing.T) {
 	var requests []*blockio.Request
 	for n := range int64(flushes) {
 		for i := range int64(writes) {
-			requests = append(requests, writing((n*5+i*7)%16*blockSize, bytes.Repeat([]byte{byte(n)}, blockSize)))
+			requests = append(requests, farcopytest.Writing((n*5+i*7)%16*blockSize, bytes.Repeat([]byte{byte(n)}, blockSize)))
 		}
-		requests = append(requests, flushing())
+		requests = append(requests, farcopytest.Flushing())
 	}
-	must(t, source.do(requests...))
+	farcopytest.Must(t, source.Do(requests...))
 	x.requireEqual(source)
 	groups := x.take()
 	for _, group := range groups {
@@ -102,13 +103,13 @@ func TestATargetGetsAFlushWhereverTheGuestHadOne(t *testing.T) {
 func TestAPrimaryThatMayBeDeposedLeavesTheTargetAlone(t *testing.T) {
 	t.Parallel()
 	source := newCluster(t, false, "a", "b")
-	source.write(0, noise(1, 512))
+	source.Write(0, farcopytest.Noise(1, 512))
 	source.cutOff()
 	x := source.mirrorToExport()
 	time.Sleep(time.Second)
 	if groups := x.take(); len(groups) > 0 {
 		t.Fatalf("it wrote %v", groups)
 	}
-	source.apiDown.Store(false)
+	source.APIDown.Store(false)
 	x.requireEqual(source)
 }

@@ -7,14 +7,11 @@
 //
 // Both ends run on their volume's primary, and keep all that must outlive it in the
 // volume's traits. docs/mirroring.md gives the rules.
-//
-// A migration is such a mirror that then takes over. It starts in migration.go.
 package mirror
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -24,32 +21,22 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
-	"github.com/godwit-storage/godwit/node-agent/internal/dedup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
-	"github.com/godwit-storage/godwit/node-agent/internal/host"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
-	"github.com/godwit-storage/godwit/node-agent/internal/replica"
-	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-const (
-	firstRedial = 100 * time.Millisecond
-	lastRedial  = 2 * time.Second
-)
+const blockSize = blocklog.BlockSize
 
 // Service mirrors the volumes that this node leads. It is safe for concurrent use.
 type Service struct {
 	Images *pinned.Opener
 	// Site decodes how to reach a site at present.
 	Site func(name string, config any) error
-	// Library, if it is set, finds the blocks that a site's migrations into a namespace need not send.
-	Library func(site, namespace string) dedup.Library
-	Log     *slog.Logger
+	Log  *slog.Logger
 
-	mu   sync.Mutex
-	ends map[*engine.Reign]*end
+	ends engine.PerReign[end]
 }
 
 // end is one volume's end of its mirror, for one reign.
@@ -70,43 +57,22 @@ type end struct {
 	problem error
 	// lag is the source's own, and heard the last word of it that a follower has had.
 	lag     *lag
-	heard   pulse
+	heard   farcopy.Pulse
 	heardAt time.Time
 	// fedAt is when anything last came from the source. A pulse can wait long behind a part.
 	fedAt     time.Time
 	wantsLead time.Time
-	moves     migrations
 }
 
 func (s *Service) end(reign *engine.Reign) *end {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	e := s.ends[reign]
-	if e == nil {
-		e = &end{Service: s, reign: reign, log: s.Log.With("id", reign.ID), turned: make(chan struct{}, 1), hangUp: func() {}}
-		if s.ends == nil {
-			s.ends = map[*engine.Reign]*end{}
-		}
-		s.ends[reign] = e
-		context.AfterFunc(reign.Context, func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			delete(s.ends, reign)
-		})
-	}
-	return e
+	return s.ends.Get(reign, func() *end {
+		return &end{Service: s, reign: reign, log: s.Log.With("id", reign.ID), turned: make(chan struct{}, 1), hangUp: func() {}}
+	})
 }
 
 // Handle makes mux answer the calls about mirrors.
 func (s *Service) Handle(mux *http.ServeMux, volumes *engine.Engine) {
-	find := func(id string) (*end, error) {
-		reign, err := volumes.Reign(engine.VolumeID(id))
-		if err != nil {
-			return nil, call.Refuse(agentapi.NotServing, "%v", err)
-		}
-		return s.end(reign), nil
-	}
-	s.handleMigrations(mux, find)
+	find := func(id string) (*end, error) { return farcopy.Find(volumes, id, s.end) }
 	agentapi.Mirror.Handle(mux, func(_ context.Context, in agentapi.MirrorOrder) (agentapi.MirrorState, error) {
 		e, err := find(in.Volume)
 		if err == nil {
@@ -129,16 +95,14 @@ func (s *Service) Handle(mux *http.ServeMux, volumes *engine.Engine) {
 // Lead does a volume's part in its mirror, whenever it has one, until the reign ends.
 func (s *Service) Lead(reign *engine.Reign) {
 	e := s.end(reign)
-	for pause := firstRedial; reign.Context.Err() == nil; {
+	for pause := farcopy.FirstRedial; reign.Context.Err() == nil; {
 		assignment, reassigned := reign.Assignment()
 		began := time.Now()
 		busy, err := e.turn(assignment)
 		var again <-chan time.Time
 		if busy {
 			e.complain(err)
-			if pause = min(2*pause, lastRedial); time.Since(began) > lastRedial {
-				pause = firstRedial
-			}
+			pause = farcopy.Redial(pause, began)
 			again, reassigned = time.After(pause), nil
 		}
 		select {
@@ -241,69 +205,4 @@ func (e *end) recovered() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.problem = nil
-}
-
-func (e *end) dial(ctx context.Context, assignment engine.Assignment) (net.Conn, site.Config, error) {
-	current := func() (config site.Config, err error) {
-		err = e.Site(assignment.Mirror.Site, &config)
-		return config, err
-	}
-	var first site.Config
-	var once sync.Once
-	conn, err := site.DialFor(ctx, assignment.Mirror.Namespace, func() (site.Config, error) {
-		config, err := current()
-		once.Do(func() { first = config })
-		return config, err
-	})
-	return conn, first, err
-}
-
-// standing returns the present one.
-func (e *end) standing() (st standing, err error) {
-	assignment, _ := e.reign.Assignment()
-	gone := e.reign.Inspect(func(h *host.Host) { st, err = standingOf(h.Store().State(), assignment.Config) })
-	return st, errors.Join(gone, err)
-}
-
-// step is one atomic change of a volume and its standing.
-type step struct {
-	*replica.Store
-	standing
-	// mark is where the volume will stand after it.
-	mark    rep.Mark
-	records []blocklog.Record
-	size    int64
-	// idle means that there turned out to be nothing to change.
-	idle bool
-}
-
-// change runs edit as an errand, and stores what it leaves in the step.
-func (e *end) change(errand rep.Errand, edit func(*step) error) (standing, error) {
-	var result standing
-	var refusal error
-	_, err := e.reign.Run(e.reign.Context, errand, func(store *replica.Store) (rep.Change, error) {
-		assignment, _ := e.reign.Assignment()
-		s := step{Store: store, mark: store.State().Mark()}
-		s.mark.Seq++
-		if s.standing, refusal = standingOf(store.State(), assignment.Config); refusal != nil {
-			return rep.Change{}, replica.ErrRefused
-		}
-		if err := s.keepEarlierData(); err != nil {
-			return rep.Change{}, err
-		}
-		if err := edit(&s); call.Reason(err) != "" {
-			refusal = err
-			return rep.Change{}, replica.ErrRefused
-		} else if result = s.standing; err != nil || s.idle {
-			return rep.Change{}, err
-		}
-		return store.Edit(s.records, s.size, s.traits(store.State().Traits))
-	})
-	switch {
-	case errors.Is(err, replica.ErrRefused):
-		return standing{}, refusal
-	case err != nil:
-		return standing{}, err
-	}
-	return result, nil
 }

@@ -13,51 +13,46 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy/farcopytest"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
-
-// noise does not compress.
-func noise(seed uint64, n int) []byte {
-	data := make([]byte, n)
-	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16)}).Read(data)
-	return data
-}
 
 func TestInterruptedRoundsResumeAndShowNoMixture(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			source, far := newPair(t)
-			rng, model := rand.New(rand.NewPCG(seed, 0)), make([]byte, volumeBytes)
+			rng, model := rand.New(rand.NewPCG(seed, 0)), make([]byte, farcopytest.VolumeBytes)
 			states := map[uint32]bool{}
 			change := func(offset, n int, discard bool) {
 				r := &blockio.Request{Op: blockio.Zero, Offset: int64(offset), Length: int64(n)}
 				if clear(model[offset:][:n]); !discard {
-					copy(model[offset:], noise(rng.Uint64(), n))
-					r = writing(r.Offset, model[offset:][:n])
+					copy(model[offset:], farcopytest.Noise(rng.Uint64(), n))
+					r = farcopytest.Writing(r.Offset, model[offset:][:n])
 				}
-				must(t, source.do(r, flushing()))
+				farcopytest.Must(t, source.Do(r, farcopytest.Flushing()))
 				states[crc32.ChecksumIEEE(model)] = true
 			}
 			// The first round is taken in place, and the second through the stage.
 			for round := range 2 {
 				far.allow(0)
-				change(0, volumeBytes, false)
+				change(0, farcopytest.VolumeBytes, false)
 				join(source, far)
-				began, budget := far.received.Load(), int64(volumeBytes+1<<20)
+				began, budget := far.received.Load(), int64(farcopytest.VolumeBytes+1<<20)
 				for range 3 {
-					allowed := partBytes + 4096 + rng.Int64N(partBytes)
+					allowed := farcopy.PartBytes + 4096 + rng.Int64N(farcopy.PartBytes)
 					far.allow(allowed)
-					await(t, "the link to stall", far.stalled)
+					farcopytest.Await(t, "the link to stall", far.stalled)
 					// Both ends of the volume change, so that a mixture of rounds is no state.
 					change(rng.IntN(64)*512, 512*(1+rng.IntN(16)), rng.IntN(3) == 0)
-					change(volumeBytes-512, 512, false)
-					[]func(){far.cutSessions, far.restart, source.restart}[rng.IntN(3)]()
-					far.cutSessions()
+					change(farcopytest.VolumeBytes-512, 512, false)
+					[]func(){far.CutSessions, far.Restart, source.Restart}[rng.IntN(3)]()
+					far.CutSessions()
 					// Only the part that was on its way may come again.
-					budget += allowed - partBytes
-					if got := far.contents(); (got != nil || round > 0) && !states[crc32.ChecksumIEEE(got)] {
+					budget += allowed - farcopy.PartBytes
+					if got := far.Contents(); (got != nil || round > 0) && !states[crc32.ChecksumIEEE(got)] {
 						t.Fatalf("round %d: the far copy is no state of the source", round)
 					}
 				}
@@ -73,19 +68,19 @@ func TestInterruptedRoundsResumeAndShowNoMixture(t *testing.T) {
 
 func TestForcedPromotionMidRoundAndFailback(t *testing.T) {
 	source, far := newPair(t)
-	source.write(0, noise(1, 8<<20))
+	source.Write(0, farcopytest.Noise(1, 8<<20))
 	join(source, far)
 	requireEqual(t, source, far)
-	whole := source.contents()
-	far.allow(partBytes + 1<<20)
-	source.write(0, noise(2, 4<<20))
-	await(t, "the link to stall", far.stalled)
+	whole := source.Contents()
+	far.allow(farcopy.PartBytes + 1<<20)
+	source.Write(0, farcopytest.Noise(2, 4<<20))
+	farcopytest.Await(t, "the link to stall", far.stalled)
 	far.order(agentapi.ForcePromote, 0)
 	far.allow(1 << 50)
-	if !bytes.Equal(far.contents(), whole) {
+	if !bytes.Equal(far.Contents(), whole) {
 		t.Fatal("the promoted copy is not the last whole round")
 	}
-	far.write(12<<20, noise(3, 512))
+	far.Write(12<<20, farcopytest.Noise(3, 512))
 	source.awaitDiverged()
 	far.awaitDiverged()
 	source.yield()
@@ -96,7 +91,7 @@ func TestForcedPromotionMidRoundAndFailback(t *testing.T) {
 }
 
 func (c *cluster) promote() {
-	c.t.Helper()
+	c.T.Helper()
 	c.awaitState("the lead", func(s agentapi.MirrorState) bool {
 		if !s.Writable {
 			c.order(agentapi.Promote, 0)
@@ -107,10 +102,10 @@ func (c *cluster) promote() {
 
 func TestASwitchBackIsNotUndoneByTheFirstWish(t *testing.T) {
 	source, far := newPair(t)
-	source.write(0, noise(1, 8192))
+	source.Write(0, farcopytest.Noise(1, 8192))
 	join(source, far)
 	far.promote()
-	far.write(4096, noise(2, 8192))
+	far.Write(4096, farcopytest.Noise(2, 8192))
 	// As if the switch back came at once.
 	e := far.end()
 	e.mu.Lock()
@@ -118,7 +113,7 @@ func TestASwitchBackIsNotUndoneByTheFirstWish(t *testing.T) {
 	e.mu.Unlock()
 	source.promote()
 	for i := range uint64(3) {
-		source.write(0, noise(3+i, 512))
+		source.Write(0, farcopytest.Noise(3+i, 512))
 		requireEqual(t, source, far)
 	}
 }
@@ -127,21 +122,21 @@ func TestASourceOvertakenInItsSwitchReportsTheDivergence(t *testing.T) {
 	source, far := newPair(t)
 	join(source, far)
 	source.awaitLevel()
-	source.edit(func(a *engine.Assignment) { a.Mirror = agentapi.MirrorSettings{} })
+	source.Edit(func(a *engine.Assignment) { a.Mirror = agentapi.MirrorSettings{} })
 	far.allow(0)
-	source.write(0, noise(1, 512))
+	source.Write(0, farcopytest.Noise(1, 512))
 	_, err := source.end().change(rep.Errand{}, func(s *step) error {
 		s.role, s.keep = parting, s.mark.Seq
 		return nil
 	})
-	must(t, err)
+	farcopytest.Must(t, err)
 	far.order(agentapi.ForcePromote, 0)
 	far.allow(1 << 50)
 	source.mirrorTo(far)
 	far.awaitDiverged()
 	// Its own calls must not make it forget.
 	calls := far.sessions.Load()
-	await(t, "two more calls", func() bool { return far.sessions.Load() >= calls+2 })
+	farcopytest.Await(t, "two more calls", func() bool { return far.sessions.Load() >= calls+2 })
 	source.awaitDiverged()
 	source.yield()
 	requireEqual(t, far, source)
@@ -150,14 +145,14 @@ func TestASourceOvertakenInItsSwitchReportsTheDivergence(t *testing.T) {
 func TestEarlierDataOfAFollowerIsKeptAndThenReplaced(t *testing.T) {
 	t.Parallel()
 	source, far := newCluster(t, false, "a"), newCluster(t, false, "a")
-	source.write(0, noise(1, 512))
-	far.write(1<<20, noise(2, 512))
-	earlier := far.contents()
-	far.edit(func(a *engine.Assignment) { a.Config.Follows = true })
+	source.Write(0, farcopytest.Noise(1, 512))
+	far.Write(1<<20, farcopytest.Noise(2, 512))
+	earlier := far.Contents()
+	far.Edit(func(a *engine.Assignment) { a.Config.Follows = true })
 	join(source, far)
 	far.awaitDiverged()
 	far.order(agentapi.Yield, 0)
-	if !bytes.Equal(far.contents(), earlier) {
+	if !bytes.Equal(far.Contents(), earlier) {
 		t.Error("what was yielded cannot be read for its checkpoint")
 	}
 	far.yield()
@@ -169,21 +164,21 @@ func TestAFollowerThatLeavesTheMirrorHangsUp(t *testing.T) {
 	join(source, far)
 	source.awaitLevel()
 	calls := far.sessions.Load()
-	far.edit(func(a *engine.Assignment) { a.Mirror = agentapi.MirrorSettings{} })
-	await(t, "the source to ask the gateway again", func() bool { return far.sessions.Load() > calls })
+	far.Edit(func(a *engine.Assignment) { a.Mirror = agentapi.MirrorSettings{} })
+	farcopytest.Await(t, "the source to ask the gateway again", func() bool { return far.sessions.Load() > calls })
 }
 
 // cutOff leaves the primary unable to tell whether it has a successor.
 func (c *cluster) cutOff() {
-	m, e := c.membership(), c.end()
-	c.apiDown.Store(true)
+	m, e := c.Membership(), c.end()
+	c.APIDown.Store(true)
 	for _, member := range m.InSync {
 		if member.Node != m.Primary {
-			c.node(member.Node).stop()
+			c.Node(member.Node).Stop()
 		}
 	}
-	await(c.t, "the lease to run out", func() (over bool) {
-		must(c.t, e.reign.Inspect(func(h *host.Host) { over = h.Lease() == 0 }))
+	farcopytest.Await(c.T, "the lease to run out", func() (over bool) {
+		farcopytest.Must(c.T, e.reign.Inspect(func(h *host.Host) { over = h.Lease() == 0 }))
 		return over
 	})
 }
@@ -191,32 +186,16 @@ func (c *cluster) cutOff() {
 func TestAPrimaryThatMayBeDeposedStartsNoSession(t *testing.T) {
 	t.Parallel()
 	source, far := newCluster(t, false, "a", "b"), newCluster(t, true, "a")
-	source.write(0, noise(1, 512))
+	source.Write(0, farcopytest.Noise(1, 512))
 	source.cutOff()
 	join(source, far)
-	await(t, "its call", func() bool { return far.sessions.Load() > 0 })
+	farcopytest.Await(t, "its call", func() bool { return far.sessions.Load() > 0 })
 	time.Sleep(time.Second)
 	if n := far.received.Load(); n > 0 {
 		t.Fatalf("it sent %d bytes", n)
 	}
-	source.apiDown.Store(false)
+	source.APIDown.Store(false)
 	requireEqual(t, source, far)
-}
-
-func TestAStalledRoundGivesUpItsPinInAFullPool(t *testing.T) {
-	t.Parallel()
-	source := newCluster(t, false, "a")
-	source.write(0, noise(1, 8192))
-	e := source.end()
-	r, err := e.cut(resume(catchup.Level(rep.History{{}}, 0), rep.History{{}}), nil)
-	must(t, err)
-	defer r.close()
-	source.write(0, noise(2, 8192))
-	source.node("a").Pool().Charge(poolBytes)
-	await(t, "the pin to go", func() bool { return len(e.reign.Log.Pins()) == 0 })
-	if _, err := r.next(t.Context()); err != errPoolFull { //nolint:errorlint // It must not be wrapped in another reason.
-		t.Fatalf("got %v", err)
-	}
 }
 
 func TestASlowPartIsNoSilence(t *testing.T) {
@@ -225,8 +204,8 @@ func TestASlowPartIsNoSilence(t *testing.T) {
 	source.awaitLevel()
 	far.awaitState("a pulse", func(s agentapi.MirrorState) bool { return s.Known })
 	far.allow(64 << 10)
-	source.write(0, noise(1, 1<<20))
-	await(t, "the link to stall", far.stalled)
+	source.Write(0, farcopytest.Noise(1, 1<<20))
+	farcopytest.Await(t, "the link to stall", far.stalled)
 	e := far.end()
 	e.mu.Lock()
 	e.heardAt, e.fedAt = time.Now().Add(-time.Hour), time.Now().Add(-time.Hour)
@@ -239,7 +218,7 @@ func TestASlowPartIsNoSilence(t *testing.T) {
 
 func TestALostFarCopyShowsInTheLag(t *testing.T) {
 	source, far := newPair(t)
-	source.write(0, noise(1, 1<<20))
+	source.Write(0, farcopytest.Noise(1, 1<<20))
 	join(source, far)
 	source.awaitLevel()
 	source.awaitState("no lag", func(s agentapi.MirrorState) bool { return s.Lag == 0 && !s.AtLeast })
@@ -256,10 +235,10 @@ func TestALostFarCopyShowsInTheLag(t *testing.T) {
 func TestDiscardsPastTheEndTakeNoRoom(t *testing.T) {
 	t.Parallel()
 	e := newCluster(t, true, "a").end()
-	const last = volumeBytes / blockSize
-	p := &part{size: volumeBytes, records: []blocklog.Record{{Kind: blocklog.Zero, Block: last, Count: 9}, {Kind: blocklog.Zero, Block: 1 << 30, Count: 1}}}
+	const last = farcopytest.VolumeBytes / blockSize
+	p := &farcopy.Part{Size: farcopytest.VolumeBytes, Records: []blocklog.Record{{Kind: blocklog.Zero, Block: last, Count: 9}, {Kind: blocklog.Zero, Block: 1 << 30, Count: 1}}}
 	_, err := e.change(rep.Errand{}, func(s *step) error { return s.take(0, p, catchup.Level(rep.History{{}}, 1)) })
-	must(t, err)
+	farcopytest.Must(t, err)
 	if got, err := ownChanges(e.reign.Log.Head(), 0, 0); err != nil || len(got) != 1 || got[0].Block != last || got[0].Count != 1 {
 		t.Fatalf("got %v, %v", got, err)
 	}

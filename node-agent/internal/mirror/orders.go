@@ -7,6 +7,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -14,7 +15,7 @@ const (
 	// wishLasts is how long a wish to lead stands unless it is repeated.
 	wishLasts = 5 * time.Second
 	// sourceSilence is how long a follower goes without a word before it says so.
-	sourceSilence = 4 * beatEvery
+	sourceSilence = 4 * farcopy.BeatEvery
 )
 
 func (e *end) obey(in agentapi.MirrorOrder) error {
@@ -117,12 +118,12 @@ func (e *end) state() (agentapi.MirrorState, error) {
 	out := agentapi.MirrorState{Writable: st.role == leading, Following: st.role == following}
 	switch {
 	case st.role == following:
-		out.Consistent, out.Known, out.Lag, out.LagBytes = st.consistent(), !heardAt.IsZero(), heard.lag, heard.lagBytes
-		out.Obstacle, out.Discarding = fmt.Sprintf("%.500s", heard.obstacle), st.keep == 0 && !st.blank
+		out.Consistent, out.Known, out.Lag, out.LagBytes = st.consistent(), !heardAt.IsZero(), heard.Lag, heard.LagBytes
+		out.Obstacle, out.Discarding = fmt.Sprintf("%.500s", heard.Obstacle), st.keep == 0 && !st.blank
 		if st.yielded {
 			out.Yielded = uint64(st.keep)
 		}
-		if out.AtLeast = heard.atLeast; out.Known && time.Since(heardAt) > sourceSilence {
+		if out.AtLeast = heard.AtLeast; out.Known && time.Since(heardAt) > sourceSilence {
 			out.Lag += time.Since(heardAt)
 		}
 		if call.Reason(problem) == "" && (fedAt.IsZero() || time.Since(fedAt) > sourceSilence && !st.moving) {

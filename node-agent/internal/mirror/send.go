@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -12,23 +13,20 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
+	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
-)
-
-const (
-	// roundEvery is the least time between two rounds, each of which costs a sync.
-	roundEvery = 100 * time.Millisecond
-	// offerTimeout lets the far site create and place its volume.
-	offerTimeout = 30 * time.Second
 )
 
 // sender is the source's end of one session.
 type sender struct {
 	*end
-	*channel
+	*farcopy.Channel
 	lag *lag
 	// asked is set while the follower wants to lead, and obstacle says why it cannot.
 	asked    atomic.Bool
@@ -48,70 +46,76 @@ func (e *end) send(ctx context.Context, assignment engine.Assignment) error {
 	if config.NBD != nil {
 		return e.sendLoosely(ctx, conn, *config.NBD, assignment.Mirror, lag)
 	}
-	if conn, err = offer(ctx, conn, assignment); err != nil {
+	m := assignment.Mirror
+	conn, err = farcopy.Offer(ctx, conn, m.Site, agentapi.Offer.OpenOn, agentapi.MirrorOffer{
+		Namespace: m.Namespace, Name: m.Name, Lineage: m.Lineage, Size: assignment.Config.Size, Replicas: m.Replicas, Claim: json.RawMessage(m.Claim),
+	})
+	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	group, ctx := errgroup.WithContext(ctx)
-	s := &sender{end: e, channel: newChannel(ctx, conn, limiter(assignment.Mirror.BytesPerSecond)), lag: lag, prompt: make(chan struct{}, 1)}
+	s := &sender{end: e, Channel: protocol.Open(ctx, conn, m.BytesPerSecond), lag: lag, prompt: make(chan struct{}, 1)}
 	history, w, err := s.greet()
 	if err != nil {
 		return err
 	}
 	lag.reached(w.base, 0, !w.astray)
-	go s.beat(nil, s.pulse)
+	go s.Beat(nil, s.pulse)
 	group.Go(s.hear)
 	group.Go(func() error { return s.rounds(history, w) })
 	return group.Wait()
 }
 
-func offer(ctx context.Context, conn net.Conn, assignment engine.Assignment) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, offerTimeout)
-	defer cancel()
-	m := assignment.Mirror
-	conn, err := agentapi.Offer.OpenOn(ctx, conn, agentapi.MirrorOffer{
-		Namespace: m.Namespace, Name: m.Name, Lineage: m.Lineage, Size: assignment.Config.Size, Replicas: m.Replicas, Claim: json.RawMessage(m.Claim),
-	})
-	if refused, ok := errors.AsType[*call.Error](err); ok {
-		err = call.Refuse(call.Word(refused.Reason), "site %s: %.1000s", m.Site, refused.Message)
+func (e *end) dial(ctx context.Context, assignment engine.Assignment) (net.Conn, site.Config, error) {
+	current := func() (config site.Config, err error) {
+		err = e.Site(assignment.Mirror.Site, &config)
+		return config, err
 	}
-	return conn, err
+	var first site.Config
+	var once sync.Once
+	conn, err := site.DialFor(ctx, assignment.Mirror.Namespace, func() (site.Config, error) {
+		config, err := current()
+		once.Do(func() { first = config })
+		return config, err
+	})
+	return conn, first, err
 }
 
 func (s *sender) greet() (rep.History, *welcome, error) {
 	// The other side starts to follow on this word, so no power cut may take it back.
-	h := new(hello)
+	h := new(farcopy.Hello)
 	st, err := s.change(rep.Errand{Durable: true}, func(step *step) error {
 		if step.idle = true; step.role == following {
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		}
-		*h = hello{step.State().History, step.State().Head.Seq, step.junction}
+		*h = farcopy.Hello{History: step.State().History, Head: step.State().Head.Seq, Junction: step.junction}
 		return nil
 	})
 	if err == nil {
-		err = (&lease{reign: s.reign}).await(s.ctx)
+		err = (&farcopy.Lease{Reign: s.reign}).Await(s.Context)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := s.channel.send(h); err != nil {
+	if err := s.Send(h); err != nil {
 		return nil, nil, err
 	}
-	w, err := expect[*welcome](s.channel)
+	w, err := farcopy.Expect[*welcome](s.Channel)
 	if st.role == parting && call.Reason(err) == agentapi.Diverged && !s.overtaken.Load() {
 		// The far side has taken over, and is about to call.
 		err = call.Refuse(agentapi.Switching, "this side has taken its last write, and waits to follow the other")
 	}
-	return h.history, w, err
+	return h.History, w, err
 }
 
-func (s *sender) pulse() message {
-	p := new(pulse)
-	p.lag, p.lagBytes, _ = s.lag.measure()
-	p.atLeast = s.lag.understated()
+func (s *sender) pulse() farcopy.Message {
+	p := new(farcopy.Pulse)
+	p.Lag, p.LagBytes, _ = s.lag.measure()
+	p.AtLeast = s.lag.understated()
 	if obstacle := s.obstacle.Load(); obstacle != nil && s.asked.Load() {
-		p.obstacle = []byte(*obstacle)
+		p.Obstacle = []byte(*obstacle)
 	}
 	return p
 }
@@ -119,7 +123,7 @@ func (s *sender) pulse() message {
 func (s *sender) hear() error {
 	var first *ack
 	for {
-		a, err := expect[*ack](s.channel)
+		a, err := farcopy.Expect[*ack](s.Channel)
 		if err != nil {
 			return err
 		}
@@ -152,7 +156,7 @@ func (s *sender) rounds(history rep.History, w *welcome) error {
 		if err != nil {
 			return err
 		}
-		pass = resume(catchup.Level(history, sent), history)
+		pass = farcopy.Resume(catchup.Level(history, sent), history)
 		if err := s.rest(began, sent, final); err != nil {
 			return err
 		}
@@ -165,16 +169,16 @@ func (s *sender) sendRound(pass *catchup.Plan, own []blocklog.Extent, final bool
 		if p, err := s.glance(&s.excerpt, pass); err != nil {
 			return 0, err
 		} else if p != nil {
-			return p.head, s.sendPart(p, final)
+			return p.Head, s.sendPart(p, final)
 		}
 	}
-	r, err := s.cut(pass, own)
+	r, err := farcopy.Cut(s.reign, s.Images, farcopy.SyncPatience, pass, own)
 	if err != nil {
 		return 0, err
 	}
-	defer r.close()
-	for !r.pass.Done() {
-		p, err := r.next(s.ctx)
+	defer r.Close()
+	for !r.Pass.Done() {
+		p, err := r.Next(s.Context)
 		if err == nil {
 			err = s.sendPart(p, final)
 		}
@@ -185,12 +189,40 @@ func (s *sender) sendRound(pass *catchup.Plan, own []blocklog.Extent, final bool
 	return r.At.Seq, nil
 }
 
-func (s *sender) sendPart(p *part, final bool) error {
-	defer p.held.Release()
-	if p.final = final && p.next == blocklog.Blocks; s.channel.send(p) != nil {
+// glance returns a whole round as one part, or nil if it takes a pin. That spares the
+// guest of a mirror that keeps up a new layer of the map ten times a second.
+func (e *end) glance(excerpt *blocklog.Excerpt, pass *catchup.Plan) (*farcopy.Part, error) {
+	span := pass.Range()
+	if span.From > 0 || span.To < blocklog.Blocks {
+		return nil, nil
+	}
+	p := &farcopy.Part{Next: blocklog.Blocks}
+	_, err := e.reign.Run(e.reign.Context, rep.Errand{Durable: true, Patience: farcopy.SyncPatience}, func(store *replica.Store) (rep.Change, error) {
+		if !excerpt.Take(store.Log().Head(), rep.VolumeBlocks, span.Since, farcopy.PartBytes) {
+			return rep.Change{}, replica.ErrRefused
+		}
+		p.Head, p.Size = store.State().Head.Seq, store.State().Size
+		return rep.Change{}, nil
+	})
+	if errors.Is(err, replica.ErrRefused) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var ok bool
+	p.Held = buffer.Get(excerpt.DataBytes())
+	if p.Records, ok = excerpt.Read(p.Held.B); !ok {
+		return nil, nil
+	}
+	return p, nil
+}
+
+func (s *sender) sendPart(p *farcopy.Part, final bool) error {
+	defer p.Held.Release()
+	if p.Final = final && p.Next == blocklog.Blocks; s.Send(p) != nil {
 		// The follower may have said why, and hear is about to find out.
-		<-s.ctx.Done()
-		return context.Cause(s.ctx)
+		<-s.Context.Done()
+		return context.Cause(s.Context)
 	}
 	return nil
 }
@@ -198,11 +230,11 @@ func (s *sender) sendPart(p *part, final bool) error {
 // rest waits until the next round is due. None follows the final one.
 func (s *sender) rest(began time.Time, sent rep.Seq, final bool) error {
 	head, moved := s.reign.Head()
-	due := time.After(time.Until(began.Add(roundEvery)))
+	due := time.After(time.Until(began.Add(farcopy.RoundEvery)))
 	for waiting := head <= sent; waiting || due != nil || final; {
 		select {
-		case <-s.ctx.Done():
-			return context.Cause(s.ctx)
+		case <-s.Context.Done():
+			return context.Cause(s.Context)
 		case <-due:
 			due = nil
 		case <-s.prompt:
@@ -233,7 +265,7 @@ func (s *sender) part() (final bool, err error) {
 			return call.Refuse("InUse", "the source is attached to a pod: stop its VM")
 		}
 		if step.role != leading {
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		}
 		step.role, step.keep = parting, step.mark.Seq
 		s.overtaken.Store(false)

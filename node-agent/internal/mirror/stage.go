@@ -5,6 +5,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -14,17 +15,13 @@ import (
 // of the follower, and readers and a forced promotion see the round before it.
 // A blank follower has nothing to protect, and takes its first round in place.
 
-const stageStart = rep.VolumeBlocks
-
-var errSuperseded = call.Refuse("Superseded", "a later session or an order has ended this one")
-
 // keepEarlierData notes that a new follower is not blank after all. Data that was
 // here before, as in a retained volume, is not the source's to replace.
 func (s *step) keepEarlierData() error {
 	if !s.blank || len(s.State().Traits.Mirror) > 0 {
 		return nil
 	}
-	changed, _, err := s.Log().Head().Changed(0, stageStart, 0, 1)
+	changed, _, err := s.Log().Head().Changed(0, farcopy.StageStart, 0, 1)
 	if len(changed) > 0 {
 		s.blank, s.keep = false, s.State().Head.Seq
 	}
@@ -33,22 +30,22 @@ func (s *step) keepEarlierData() error {
 
 // admit finds the newest state that both sides have had, and refuses a source that
 // would make this side lose anything that the user has not given up.
-func (s *step) admit(h *hello) error {
+func (s *step) admit(h *farcopy.Hello) error {
 	state := s.State()
 	if s.role == leading {
 		return errBothLead
 	}
-	var common junction
-	for _, j := range []junction{{h.junction.theirs, h.junction.ours}, s.junction} {
-		if j.ours.Seq >= common.ours.Seq && state.History.Holds(j.ours, state.Head.Seq) && h.history.Holds(j.theirs, h.head) {
+	var common farcopy.Junction
+	for _, j := range []farcopy.Junction{{Ours: h.Junction.Theirs, Theirs: h.Junction.Ours}, s.junction} {
+		if j.Ours.Seq >= common.Ours.Seq && state.History.Holds(j.Ours, state.Head.Seq) && h.History.Holds(j.Theirs, h.Head) {
 			common = j
 		}
 	}
-	if common.ours.Seq < s.keep {
+	if common.Ours.Seq < s.keep {
 		return call.Refuse(agentapi.Diverged, "the copy that follows has writes that the source lacks. Nothing is discarded until you "+
 			"run godwit mirror yield there, or godwit mirror promote --force there and yield at the source")
 	}
-	if s.pass != nil && (s.target != nil || common != s.junction || !h.history.Holds(passMark(s.pass), h.head)) {
+	if s.pass != nil && (s.target != nil || common != s.junction || !h.History.Holds(farcopy.PassMark(s.pass), h.Head)) {
 		s.dropPass()
 	}
 	s.role, s.junction = following, common
@@ -59,9 +56,9 @@ func (s *step) admit(h *hello) error {
 // dropPass forgets a round that is not whole.
 func (s *step) dropPass() {
 	if s.pass != nil && s.target == nil {
-		dropped := blocklog.Record{Kind: blocklog.Zero, Block: stageStart, Count: blocklog.Blocks - stageStart}
+		dropped := blocklog.Record{Kind: blocklog.Zero, Block: farcopy.StageStart, Count: blocklog.Blocks - farcopy.StageStart}
 		if s.blank {
-			dropped.Block, dropped.Count = 0, stageStart
+			dropped.Block, dropped.Count = 0, farcopy.StageStart
 		}
 		s.records = append(s.records, dropped)
 	}
@@ -69,37 +66,24 @@ func (s *step) dropPass() {
 }
 
 // take stores a part that has been checked, after which the round is at pass.
-func (s *step) take(session uint64, p *part, pass *catchup.Plan) error {
+func (s *step) take(session uint64, p *farcopy.Part, pass *catchup.Plan) error {
 	if s.session != session || s.role != following || s.moving {
-		return errSuperseded
+		return farcopy.ErrSuperseded
 	}
 	inPlace := s.blank || s.pass == nil && pass.Done()
 	if s.pass == nil {
 		s.stagedSince = s.mark.Seq - 1
 	}
-	s.records, s.size = within(p.records, max(p.size, s.State().Size)), p.size
-	s.pass, s.covered, s.final = pass, max(s.covered, pass.Next), p.final
+	s.records, s.size = farcopy.Within(p.Records, max(p.Size, s.State().Size)), p.Size
+	s.pass, s.covered, s.final = pass, max(s.covered, pass.Next), p.Final
 	switch {
 	case !inPlace:
-		relocate(s.records, 0, stageStart)
+		relocate(s.records, 0, farcopy.StageStart)
 		s.moving, s.moved = pass.Done(), 0
 	case pass.Done():
 		s.arrive()
 	}
 	return nil
-}
-
-// within cuts off the discards past a volume's end, where they would only take room in the map.
-func within(records []blocklog.Record, size int64) []blocklog.Record {
-	end := blocklog.Block((size + blockSize - 1) / blockSize)
-	for i := range records {
-		r := &records[i]
-		if r.Block >= end {
-			return records[:i]
-		}
-		r.Count = min(r.Count, end-r.Block)
-	}
-	return records
 }
 
 // relocate moves records by the distance between two blocks. A checksum covers its block's address.
@@ -115,7 +99,7 @@ func relocate(records []blocklog.Record, from, to blocklog.Block) {
 
 // arrive ends a round: with this step, the volume equals the source.
 func (s *step) arrive() {
-	s.junction, s.keep, s.yielded = junction{s.mark, passMark(s.pass)}, s.mark.Seq, false
+	s.junction, s.keep, s.yielded = farcopy.Junction{Ours: s.mark, Theirs: farcopy.PassMark(s.pass)}, s.mark.Seq, false
 	if s.final {
 		s.role = leading
 	}
@@ -127,17 +111,17 @@ func (s *step) move() error {
 	if s.idle = !s.moving; s.idle {
 		return nil
 	}
-	from := stageStart + s.moved
-	swept, bad, err := catchup.Sweep(s.Log().Head(), rep.Range{From: from, To: blocklog.Blocks, Since: s.stagedSince}, partBytes)
+	from := farcopy.StageStart + s.moved
+	swept, bad, err := catchup.Sweep(s.Log().Head(), rep.Range{From: from, To: blocklog.Blocks, Since: s.stagedSince}, farcopy.PartBytes)
 	if err != nil {
 		return err
 	}
 	if len(bad) > 0 {
 		return &bad[0]
 	}
-	relocate(swept.Records, stageStart, 0)
+	relocate(swept.Records, farcopy.StageStart, 0)
 	s.records = append(swept.Records, blocklog.Record{Kind: blocklog.Zero, Block: from, Count: swept.Next - from})
-	if s.moved = swept.Next - stageStart; swept.Next == blocklog.Blocks {
+	if s.moved = swept.Next - farcopy.StageStart; swept.Next == blocklog.Blocks {
 		s.arrive()
 	}
 	return nil
@@ -147,7 +131,7 @@ func (s *step) move() error {
 // it stores, so it does not yield to a full pool, which would leave reads waiting.
 func (e *end) finishMove() (st standing, err error) {
 	for st, err = e.standing(); err == nil && st.moving; {
-		st, err = e.change(rep.Errand{DataBytes: partBytes, Overdraw: true}, (*step).move)
+		st, err = e.change(rep.Errand{DataBytes: farcopy.PartBytes, Overdraw: true}, (*step).move)
 	}
 	if err == nil {
 		_, err = e.reign.Run(e.reign.Context, rep.Errand{Durable: true}, nil)

@@ -5,10 +5,11 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-// version is that of a standing and of the protocol.
+// version is that of a standing.
 const version = 1
 
 type role uint8
@@ -20,22 +21,13 @@ const (
 	parting
 )
 
-// junction says that this volume, at ours, equalled the other, at theirs. Each
-// side numbers its own changes, so that is all that ties two logs together.
-type junction struct{ ours, theirs rep.Mark }
-
-func (j *junction) walk(c *codec.Codec) {
-	j.ours.Walk(c)
-	j.theirs.Walk(c)
-}
-
 // standing is a volume's place in its mirror. It is stored in Traits.Mirror, as
 // package codec writes the fields in the order of walk.
 type standing struct {
 	role role
 	// blank means that a follower has never had a whole state, and so has none to keep.
 	blank    bool
-	junction junction
+	junction farcopy.Junction
 	// keep is the last change that may not be discarded: a source must have it.
 	// yielded means that the user has given it up, once a checkpoint has it.
 	keep    rep.Seq
@@ -62,7 +54,7 @@ func (st *standing) walk(c *codec.Codec) {
 	codec.Uint(c, &st.role)
 	c.Require(st.role <= parting, "unknown role")
 	c.Bool(&st.blank)
-	st.junction.walk(c)
+	st.junction.Walk(c)
 	codec.Uint(c, &st.keep)
 	c.Bool(&st.yielded)
 	codec.Uint(c, &st.session)
@@ -125,17 +117,4 @@ func (st *standing) traits(traits rep.Traits) *rep.Traits {
 		traits.Access = rep.Writable
 	}
 	return &traits
-}
-
-// passMark is the newest state of the source that a pass has blocks of.
-func passMark(pass *catchup.Plan) rep.Mark {
-	return rep.Mark{Epoch: pass.History[0].Epoch, Primary: pass.History[0].Primary, Seq: pass.Head}
-}
-
-// resume returns a new pass towards a source's head. Its history is cut down to
-// the present reign, which implies the others.
-func resume(from *catchup.Plan, history rep.History) *catchup.Plan {
-	pass := from.Restart(history)
-	pass.History = history[len(history)-1:]
-	return pass
 }

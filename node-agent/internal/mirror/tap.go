@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -32,7 +33,7 @@ type tapped struct {
 	records []blocklog.Record
 }
 
-func (t tapped) cost() int { return dataBytes(t.records) + recordCost*(1+len(t.records)) }
+func (t tapped) cost() int { return farcopy.DataBytes(t.records) + recordCost*(1+len(t.records)) }
 
 // add runs on the write path, so it copies and never waits.
 func (t *tap) add(change rep.Change, barrier rep.Seq) {

@@ -14,6 +14,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 )
 
 const (
@@ -29,7 +30,7 @@ const (
 type target struct {
 	*nbdclient.Client
 	limit *rate.Limiter
-	lease lease
+	lease farcopy.Lease
 	// size is the volume's. What the export has beyond is left alone.
 	size int64
 }
@@ -45,7 +46,7 @@ func openTarget(ctx context.Context, conn net.Conn, export string, bytesPerSecon
 		client.Close()
 		return nil, call.Refuse("TargetUnsuitable", "the NBD export %q is read-only or cannot flush", export)
 	}
-	return &target{Client: client, limit: limiter(bytesPerSecond)}, nil
+	return &target{Client: client, limit: farcopy.NewLimiter(bytesPerSecond)}, nil
 }
 
 // fit refuses a target that is smaller than the volume.
@@ -83,12 +84,12 @@ func (t *target) write(ctx context.Context, records []blocklog.Record) error {
 			if r.Kind == blocklog.Unfetched {
 				return errors.Join(requests.Wait(), call.Refuse("RolledBack", "the volume has been rolled back"))
 			}
-			for rest := len(r.Data); rest > 0; rest -= sliceBytes {
-				if err := t.limit.WaitN(ctx, min(rest, sliceBytes)); err != nil {
+			for rest := len(r.Data); rest > 0; rest -= farcopy.SliceBytes {
+				if err := t.limit.WaitN(ctx, min(rest, farcopy.SliceBytes)); err != nil {
 					return errors.Join(requests.Wait(), err)
 				}
 			}
-			if err := t.lease.await(ctx); err != nil {
+			if err := t.lease.Await(ctx); err != nil {
 				return errors.Join(requests.Wait(), err)
 			}
 			requests.Go(func() error { return t.writeRecord(r) })

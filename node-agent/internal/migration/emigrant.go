@@ -1,4 +1,4 @@
-package mirror
+package migration
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/site"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 )
 
@@ -74,8 +75,8 @@ func (m *emigrant) run(settings agentapi.MigrationSettings) {
 }
 
 // keep runs sessions of a stream, until one ends well.
-func (m *emigrant) keep(ctx context.Context, stream string, session func(*channel, *hello) error) {
-	for pause := firstRedial; ctx.Err() == nil; {
+func (m *emigrant) keep(ctx context.Context, stream string, session func(*channel, *farcopy.Hello) error) {
+	for pause := farcopy.FirstRedial; ctx.Err() == nil; {
 		if stream == agentapi.StreamSettle && m.settings().Released {
 			return
 		}
@@ -87,9 +88,7 @@ func (m *emigrant) keep(ctx context.Context, stream string, session func(*channe
 		if !errors.Is(err, context.Canceled) && ctx.Err() == nil {
 			m.report(stream, err)
 		}
-		if pause = min(2*pause, lastRedial); time.Since(began) > lastRedial {
-			pause = firstRedial
-		}
+		pause = farcopy.Redial(pause, began)
 		if call.Reason(err) == digestMismatch {
 			pause = mismatchPause
 		}
@@ -109,7 +108,7 @@ func (m *emigrant) report(stream string, err error) {
 
 // share changes the limit of each stream that has one.
 func (m *emigrant) share(bytesPerSecond int64) {
-	wanted := limiter(bytesPerSecond)
+	wanted := farcopy.NewLimiter(bytesPerSecond)
 	m.state.look(func() {
 		for _, limit := range m.limits {
 			if bytesPerSecond > 0 && limit.Limit() != rate.Inf {
@@ -120,7 +119,7 @@ func (m *emigrant) share(bytesPerSecond int64) {
 	})
 }
 
-func (m *emigrant) session(ctx context.Context, stream string, run func(*channel, *hello) error) error {
+func (m *emigrant) session(ctx context.Context, stream string, run func(*channel, *farcopy.Hello) error) error {
 	settings := m.settings()
 	if settings.ID != m.id {
 		return context.Canceled
@@ -134,15 +133,15 @@ func (m *emigrant) session(ctx context.Context, stream string, run func(*channel
 	if err != nil {
 		return err
 	}
-	c := newChannel(ctx, conn, limiter(settings.BytesPerSecond))
-	m.state.look(func() { m.limits[stream] = c.limit })
-	h := new(hello)
-	err = m.reign.Inspect(func(host *host.Host) { h.history, h.head = host.Store().State().History, host.Store().State().Head.Seq })
+	c := newChannel(ctx, conn, settings.BytesPerSecond)
+	m.state.look(func() { m.limits[stream] = c.Limiter })
+	h := new(farcopy.Hello)
+	err = m.reign.Inspect(func(host *host.Host) { h.History, h.Head = host.Store().State().History, host.Store().State().Head.Seq })
 	if err == nil {
-		err = (&lease{reign: m.reign}).await(ctx)
+		err = (&farcopy.Lease{Reign: m.reign}).Await(ctx)
 	}
 	if err == nil {
-		err = c.send(h)
+		err = c.Send(h)
 	}
 	if err == nil {
 		go c.pulses()
@@ -165,28 +164,7 @@ func (m *emigrant) offer(ctx context.Context, settings agentapi.MigrationSetting
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, offerTimeout)
-	defer cancel()
-	conn, err = agentapi.Emigrate.OpenOn(ctx, conn, agentapi.MigrationOffer{Namespace: settings.Namespace, Name: settings.FarName, Migration: m.id, Stream: stream})
-	if refused, ok := errors.AsType[*call.Error](err); ok {
-		err = call.Refuse(call.Word(refused.Reason), "site %s: %.1000s", settings.Site, refused.Message)
-	}
-	return conn, err
-}
-
-// keptCount is a count that walks a map, and so is kept for ten times what it took.
-type keptCount struct {
-	mu    sync.Mutex
-	value int64
-	again time.Time
-}
-
-func (k *keptCount) get(count func() int64) int64 {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if began := time.Now(); !began.Before(k.again) {
-		k.value = count()
-		k.again = time.Now().Add(10 * time.Since(began))
-	}
-	return k.value
+	return farcopy.Offer(ctx, conn, settings.Site, agentapi.Emigrate.OpenOn, agentapi.MigrationOffer{
+		Namespace: settings.Namespace, Name: settings.FarName, Migration: m.id, Stream: stream,
+	})
 }

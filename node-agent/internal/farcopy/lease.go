@@ -1,4 +1,4 @@
-package mirror
+package farcopy
 
 import (
 	"context"
@@ -10,18 +10,18 @@ import (
 
 const leasePoll = 20 * time.Millisecond
 
-// lease keeps a primary that may have been deposed from acting on the far copy,
+// Lease keeps a primary that may have been deposed from acting on the far copy,
 // where it would undo its successor's work. It is for one goroutine.
-type lease struct {
-	reign *engine.Reign
+type Lease struct {
+	Reign *engine.Reign
 	until time.Time
 }
 
-// await returns once no successor can be serving.
-func (l *lease) await(ctx context.Context) error {
+// Await returns once no successor can be serving.
+func (l *Lease) Await(ctx context.Context) error {
 	for asked := time.Now(); !asked.Before(l.until); asked = time.Now() {
 		var left time.Duration
-		if err := l.reign.Inspect(func(h *host.Host) { left = h.Lease() }); err != nil {
+		if err := l.Reign.Inspect(func(h *host.Host) { left = h.Lease() }); err != nil {
 			return err
 		}
 		if l.until = asked.Add(min(left, time.Second)); left > 0 {

@@ -1,4 +1,4 @@
-package mirror
+package migration
 
 import (
 	"errors"
@@ -12,6 +12,9 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
+
+// version is that of a stored passage.
+const version = 1
 
 // landing is how far a volume has arrived. The values are in order, and are stored and sent.
 type landing uint8

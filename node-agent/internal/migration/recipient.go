@@ -1,120 +1,20 @@
-package mirror
+package migration
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"sync"
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
-
-// immigrant is the far end of a migration, for one reign.
-type immigrant struct {
-	*end
-	// Each stream has one session at a time, which holds its turn.
-	turns map[string]*sync.Mutex
-
-	state   monitor
-	hangUps map[string]context.CancelFunc
-	receipt receipt
-	// lender answers the wants of the clients, while the copy stream is open and granted.
-	lender *lender
-}
-
-func newImmigrant(e *end) *immigrant {
-	return &immigrant{
-		end: e, turns: map[string]*sync.Mutex{agentapi.StreamCopy: {}, agentapi.StreamSettle: {}},
-		hangUps: map[string]context.CancelFunc{},
-	}
-}
-
-// serve runs a session with a source that has called.
-func (m *immigrant) serve(conn net.Conn, in agentapi.MigrationStream) {
-	ctx, cancel := context.WithCancel(m.reign.Context)
-	defer cancel()
-	c := newChannel(ctx, conn, limiter(0))
-	err := m.session(c, in, cancel)
-	if errors.Is(err, blockio.ErrNoSpace) || errors.Is(err, blocklog.ErrNoSpace) {
-		err = call.Refuse(agentapi.FarSiteFull, "the pool of the far copy is full: add room, or free some")
-	}
-	c.refuse(err, cancel)
-}
-
-// refuse tells the other end why a session has failed, if it has.
-func (c *channel) refuse(err error, hangUp func()) {
-	if err == nil || c.ctx.Err() != nil {
-		return
-	}
-	time.AfterFunc(farewell, hangUp)
-	if c.send(&refusal{[]byte(call.Reason(err)), []byte(err.Error())}) == nil {
-		_, _ = io.Copy(io.Discard, c.conn) // closing with data unread could lose the refusal
-	}
-}
-
-func (m *immigrant) session(c *channel, in agentapi.MigrationStream, hangUp context.CancelFunc) error {
-	h, err := expect[*hello](c)
-	if err != nil {
-		return err
-	}
-	// A caller that will be refused must not end the session of one that was not.
-	if _, err := m.travel(rep.Errand{}, func(l *leg) error { return l.admit(h) }); err != nil {
-		return err
-	}
-	m.state.update(func() {
-		if last := m.hangUps[in.Stream]; last != nil {
-			last()
-		}
-		m.hangUps[in.Stream] = hangUp
-	})
-	m.turns[in.Stream].Lock()
-	defer m.turns[in.Stream].Unlock()
-	// Again, since a later primary may have called meanwhile.
-	p, err := m.travel(rep.Errand{Durable: true}, func(l *leg) error { return l.admit(h) })
-	if err != nil {
-		return err
-	}
-	m.reached(p.in)
-	if in.Stream == agentapi.StreamSettle {
-		return m.settle(c)
-	}
-	r := &recipient{immigrant: m, channel: c, stream: in, sourceEpoch: p.in.sourceEpoch}
-	return r.run(h, p.in)
-}
-
-// admit refuses a source whose blocks or requests could undo another's.
-func (l *leg) admit(h *hello) error {
-	in, epoch := &l.in, h.history[len(h.history)-1].Epoch
-	switch {
-	case in.stage == native:
-		return call.Refuse("NameTaken", "the volume was not made by a migration")
-	case epoch < in.sourceEpoch:
-		return errSuperseded
-	case in.stage > receiving && in.stage < verified && !h.history.Holds(passMark(in.pass), h.head):
-		return call.Refuse(agentapi.Diverged, "this copy of the source is older than the switch: bring back the one that was fenced")
-	}
-	l.idle, in.sourceEpoch = epoch == in.sourceEpoch, epoch
-	return nil
-}
-
-// reached puts in the receipt an arrival that the whole set has synced.
-func (m *immigrant) reached(in arrival) {
-	m.state.update(func() {
-		if m.receipt.stage = max(m.receipt.stage, in.stage); in.stage == m.receipt.stage {
-			m.receipt.tally = in.tally
-		}
-	})
-}
 
 // recipient is the far end of one session of the copy stream.
 type recipient struct {
@@ -134,11 +34,11 @@ type recipient struct {
 	borrowed *lender
 }
 
-func (r *recipient) run(h *hello, in arrival) error {
+func (r *recipient) run(h *farcopy.Hello, in arrival) error {
 	// A source that has lost the state which these blocks are of starts again.
-	r.pass = resume(catchup.Level(h.history, 0), h.history)
-	if in.pass != nil && h.history.Holds(passMark(in.pass), h.head) {
-		r.pass = resume(in.pass, h.history)
+	r.pass = farcopy.Resume(catchup.Level(h.History, 0), h.History)
+	if in.pass != nil && h.History.Holds(farcopy.PassMark(in.pass), h.Head) {
+		r.pass = farcopy.Resume(in.pass, h.History)
 	}
 	a := &admission{pass: *r.pass}
 	r.state.update(func() {
@@ -147,10 +47,10 @@ func (r *recipient) run(h *hello, in arrival) error {
 		}
 		a.receipt = r.receipt
 	})
-	if err := r.channel.send(a); err != nil {
+	if err := r.Send(a); err != nil {
 		return err
 	}
-	ctx, stop := context.WithCancelCause(r.ctx)
+	ctx, stop := context.WithCancelCause(r.Context)
 	defer stop(nil)
 	messages := r.listen(ctx, stop)
 	r.spawn(stop, func() error { return r.report(ctx) })
@@ -170,26 +70,6 @@ func (r *recipient) run(h *hello, in arrival) error {
 	return context.Cause(ctx)
 }
 
-// listen returns the messages that arrive, and calls stop when no more will.
-func (c *channel) listen(ctx context.Context, stop context.CancelCauseFunc) <-chan message {
-	messages := make(chan message)
-	go func() {
-		for {
-			m, err := c.next()
-			if err != nil {
-				stop(err)
-				return
-			}
-			select {
-			case <-ctx.Done():
-				return
-			case messages <- m:
-			}
-		}
-	}()
-	return messages
-}
-
 // spawn runs a part of the session, whose failure ends it.
 func (r *recipient) spawn(stop context.CancelCauseFunc, part func() error) {
 	r.parts.Go(func() {
@@ -204,19 +84,19 @@ func (r *recipient) report(ctx context.Context) error {
 	for {
 		var now receipt
 		news := r.state.look(func() { now = r.receipt })
-		if err := r.channel.send(&now); err != nil {
+		if err := r.Send(&now); err != nil {
 			return err
 		}
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-news:
-		case <-time.After(beatEvery):
+		case <-time.After(farcopy.BeatEvery):
 		}
 	}
 }
 
-func (r *recipient) take(ctx context.Context, stop context.CancelCauseFunc, m message) error {
+func (r *recipient) take(ctx context.Context, stop context.CancelCauseFunc, m farcopy.Message) error {
 	if t, ok := m.(*tunnel); ok {
 		r.inboxes.put(t)
 		return nil
@@ -225,7 +105,7 @@ func (r *recipient) take(ctx context.Context, stop context.CancelCauseFunc, m me
 		// The source goes on only once the first pass is stored.
 		select {
 		case <-r.surveyed:
-		case <-time.After(silence):
+		case <-time.After(farcopy.Silence):
 			return unexpected(m)
 		}
 		if ctx.Err() != nil {
@@ -239,13 +119,13 @@ func (r *recipient) take(ctx context.Context, stop context.CancelCauseFunc, m me
 		return unexpected(m)
 	}
 	switch m := m.(type) {
-	case *part:
-		if err := checkPlaces(m, r.pass); err != nil {
+	case *farcopy.Part:
+		if err := farcopy.CheckPart(m, r.pass); err != nil {
 			return err
 		}
-		err := r.store(m, tally{changed: int64(dataBytes(m.records))})
+		err := r.store(m, tally{changed: int64(farcopy.DataBytes(m.Records))})
 		if err == nil {
-			m.held.Release()
+			m.Held.Release()
 		}
 		return err
 	case *survey:
@@ -270,19 +150,19 @@ func (r *recipient) take(ctx context.Context, stop context.CancelCauseFunc, m me
 }
 
 // store puts a part that has been checked in place.
-func (r *recipient) store(p *part, got tally) error {
-	if assignment, _ := r.reign.Assignment(); p.size > assignment.Config.Size {
-		return call.Refuse("FarCopyTooSmall", "the far volume has %d bytes, and the source %d: raise its spec.size", assignment.Config.Size, p.size)
+func (r *recipient) store(p *farcopy.Part, got tally) error {
+	if assignment, _ := r.reign.Assignment(); p.Size > assignment.Config.Size {
+		return call.Refuse("FarCopyTooSmall", "the far volume has %d bytes, and the source %d: raise its spec.size", assignment.Config.Size, p.Size)
 	}
-	pass, bytes := *r.pass, dataBytes(p.records)
-	pass.Next, pass.Head = p.next, p.head
+	pass, bytes := *r.pass, farcopy.DataBytes(p.Records)
+	pass.Next, pass.Head = p.Next, p.Head
 	r.unsynced += bytes
-	errand := rep.Errand{DataBytes: int64(bytes), Durable: pass.Done() || r.unsynced >= syncBytes}
+	errand := rep.Errand{DataBytes: int64(bytes), Durable: pass.Done() || r.unsynced >= farcopy.SyncBytes}
 	stored, err := r.travel(errand, func(l *leg) error {
 		if l.in.stage != receiving || l.in.sourceEpoch != r.sourceEpoch {
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		}
-		l.records, l.in.pass = within(p.records, p.size), &pass
+		l.records, l.in.pass = farcopy.Within(p.Records, p.Size), &pass
 		for i := range l.records {
 			l.in.listed = l.in.listed || l.records[i].Kind == blocklog.Unfetched
 		}
@@ -300,10 +180,10 @@ func (r *recipient) store(p *part, got tally) error {
 		r.unsynced = 0
 	}
 	if pass.Done() {
-		r.pass, r.last = resume(&pass, pass.History), p.head
+		r.pass, r.last = farcopy.Resume(&pass, pass.History), p.Head
 	}
 	r.state.update(func() {
-		r.receipt.head, r.receipt.partial, r.receipt.next, r.receipt.tally = r.last, p.head, p.next, stored.in.tally
+		r.receipt.head, r.receipt.partial, r.receipt.next, r.receipt.tally = r.last, p.Head, p.Next, stored.in.tally
 	})
 	return nil
 }
@@ -325,7 +205,7 @@ func (r *recipient) accept(g *grant) (arrival, error) {
 	}
 	p, err := r.travel(rep.Errand{}, func(l *leg) error {
 		if l.in.stage != receiving || l.in.sourceEpoch != r.sourceEpoch {
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		}
 		if l.in.stage, l.in.granted = whole, l.at; l.in.listed {
 			l.in.stage = borrowing

@@ -1,4 +1,4 @@
-package mirror
+package migration
 
 import (
 	"bytes"
@@ -17,6 +17,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -84,33 +85,6 @@ func (e *end) mend(ctx context.Context, err error) error {
 	return call.Refuse(agentapi.BadBlock, "%v; it is repaired if another copy has it, and otherwise must be overwritten", err)
 }
 
-// settle is the source's end of a session of the settle stream.
-func (m *emigrant) settle(c *channel, _ *hello) error {
-	for at := blocklog.Block(0); ; {
-		message, err := c.next()
-		if err != nil {
-			return err
-		}
-		m.report(agentapi.StreamSettle, nil)
-		switch message := message.(type) {
-		case *want:
-			err = m.lend(c.ctx, c, message)
-		case *proof:
-			if err = m.check(c.ctx, at, message); err == nil && message.next == rep.VolumeBlocks {
-				err = c.send(new(verdict))
-			}
-			at = message.next
-		case *verdict:
-			return nil
-		default:
-			err = unexpected(message)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
 func (m *emigrant) check(ctx context.Context, from blocklog.Block, p *proof) error {
 	if err := m.requireFence(); err != nil {
 		return err
@@ -125,109 +99,8 @@ func (m *emigrant) check(ctx context.Context, from blocklog.Block, p *proof) err
 	return nil
 }
 
-// settle is the far end of a session of the settle stream. It has work once the volume is granted.
-func (m *immigrant) settle(c *channel) error {
-	ctx, stop := context.WithCancelCause(c.ctx)
-	defer stop(nil)
-	l, agreed := &lender{ctx: ctx, channel: c}, make(chan struct{})
-	go c.pulses()
-	go func() {
-		for {
-			message, err := c.next()
-			switch message := message.(type) {
-			case *blocks:
-				if err == nil {
-					err = l.deliver(message)
-				}
-			case *verdict:
-				close(agreed)
-				return
-			case nil:
-			default:
-				err = unexpected(message)
-			}
-			if err != nil {
-				stop(err)
-				return
-			}
-		}
-	}()
-	var stage landing
-	err := m.state.await(ctx, func() bool {
-		stage = m.receipt.stage
-		return stage > receiving
-	})
-	if err == nil && stage == borrowing {
-		err = m.pull(l)
-	}
-	if err == nil && stage < verified {
-		err = m.prove(ctx, c, agreed)
-	}
-	if err != nil {
-		return err
-	}
-	return c.send(new(verdict))
-}
-
-// prove has the source check the digest, and then marks the volume verified.
-func (m *immigrant) prove(ctx context.Context, c *channel, agreed <-chan struct{}) error {
-	if err := m.awaitCopies(ctx); err != nil {
-		return err
-	}
-	p, err := m.passage()
-	if err != nil {
-		return err
-	}
-	r, err := m.cutWithin(0, new(catchup.Plan), nil)
-	if err != nil {
-		return err
-	}
-	defer r.close()
-	for at := blocklog.Block(0); at < rep.VolumeBlocks; {
-		next, err := m.proof(ctx, r, at, p.in.granted.Seq)
-		if err == nil {
-			err = c.send(next)
-		}
-		if r.pinned.Err() != nil {
-			err = context.Cause(r.pinned)
-		}
-		if err != nil {
-			return err
-		}
-		at = next.next
-	}
-	r.close()
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-agreed:
-	}
-	m.log.Info("the migrated volume is verified")
-	return m.advance(verified)
-}
-
-// awaitCopies returns once the volume has all the copies in sync that it asks for.
-func (m *immigrant) awaitCopies(ctx context.Context) error {
-	for {
-		assignment, reassigned := m.reign.Assignment()
-		have, wanted := len(assignment.Config.Membership.InSync), assignment.Config.Copies
-		var obstacle []byte
-		if have < wanted {
-			obstacle = fmt.Appendf(nil, "only %d of the far volume's %d copies are in sync: add a node there, or lower its spec.replicas", have, wanted)
-		}
-		if m.state.update(func() { m.receipt.obstacle = obstacle }); obstacle == nil {
-			return nil
-		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-reassigned:
-		}
-	}
-}
-
 // proof digests the next stretch of a pin.
-func (m *immigrant) proof(ctx context.Context, r *round, from blocklog.Block, granted rep.Seq) (p *proof, err error) {
+func (m *immigrant) proof(ctx context.Context, r *farcopy.Round, from blocklog.Block, granted rep.Seq) (p *proof, err error) {
 	p = &proof{next: from}
 	for room := blocklog.Block(proofBlocks); room > 0 && p.next < rep.VolumeBlocks; {
 		extents, _, err := r.Extents(p.next, rep.VolumeBlocks, catchup.MaxExtents)

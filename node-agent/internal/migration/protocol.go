@@ -1,18 +1,18 @@
-package mirror
+package migration
 
 import (
 	"crypto/sha256"
-	"fmt"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 	"github.com/godwit-storage/godwit/node-agent/internal/wire"
 )
 
-// A migration's streams are framed like a mirror's. Each starts with hello, and
+// A migration's streams are framed by package farcopy. Each starts with a hello, and
 // either side may send a pulse at any time, which says nothing.
 //
 //	copy    admission ←, then rounds → and receipts ←. A round is parts, and where the
@@ -20,9 +20,13 @@ import (
 //	        the grant, the tunnel carries the guest's I/O, beside wants ← and blocks →.
 //	settle  after the grant, wants ← and blocks →, then proofs ←, and a verdict →.
 //	count   a survey and the tunnelled first pass →, and one receipt ←.
+var protocol farcopy.Protocol = func() []farcopy.Message {
+	return []farcopy.Message{new(admission), new(receipt), new(survey), new(tunnel), new(grant), new(want), new(blocks), new(proof), new(verdict)}
+}
+
 const (
 	// wantBlocks bounds what one want asks for.
-	wantBlocks = partBytes / blockSize
+	wantBlocks = farcopy.PartBytes / blockSize
 	// maxSkipped bounds the extents that one proof leaves out.
 	maxSkipped = 1 << 16
 )
@@ -90,41 +94,26 @@ type proof struct {
 // verdict says that every proof has matched.
 type verdict struct{}
 
-// migrationKind returns the index on the wire of a migration's message, and zero for any other.
-func migrationKind(m message) byte {
-	switch m.(type) {
-	case *admission:
-		return 7
-	case *receipt:
-		return 8
-	case *survey:
-		return 9
-	case *tunnel:
-		return 10
-	case *grant:
-		return 11
-	case *want:
-		return 12
-	case *blocks:
-		return 13
-	case *proof:
-		return 14
-	case *verdict:
-		return 15
-	}
-	return 0
-}
+func (*admission) Kind() byte { return 7 }
+func (*receipt) Kind() byte   { return 8 }
+func (*survey) Kind() byte    { return 9 }
+func (*tunnel) Kind() byte    { return 10 }
+func (*grant) Kind() byte     { return 11 }
+func (*want) Kind() byte      { return 12 }
+func (*blocks) Kind() byte    { return 13 }
+func (*proof) Kind() byte     { return 14 }
+func (*verdict) Kind() byte   { return 15 }
 
-func migrationMessages() []message {
-	return []message{new(admission), new(receipt), new(survey), new(tunnel), new(grant), new(want), new(blocks), new(proof), new(verdict)}
-}
+func (m *tunnel) Room() int             { return len(m.bytes) }
+func (m *tunnel) Hold(b *buffer.Buffer) { m.held = b }
+func (m *blocks) Room() int             { return farcopy.RoomFor(m.records) }
 
-func (m *admission) walk(c *codec.Codec) {
+func (m *admission) Walk(c *codec.Codec) {
 	m.pass.WalkBases(c)
-	m.receipt.walk(c)
+	m.receipt.Walk(c)
 }
 
-func (m *receipt) walk(c *codec.Codec) {
+func (m *receipt) Walk(c *codec.Codec) {
 	m.stage.walk(c)
 	codec.Uint(c, &m.head)
 	codec.Uint(c, &m.partial)
@@ -135,62 +124,47 @@ func (m *receipt) walk(c *codec.Codec) {
 	c.Bytes(&m.obstacle)
 }
 
-func (m *survey) walk(c *codec.Codec) {
+func (m *survey) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.head)
 	codec.Uint(c, &m.size)
 	c.Require(m.size <= rep.MaxSize && m.size%512 == 0, "size out of range")
 }
 
-func (m *tunnel) walk(c *codec.Codec) {
+func (m *tunnel) Walk(c *codec.Codec) {
 	c.Bool(&m.relayed)
 	c.Bytes(&m.bytes)
 }
 
-func (m *grant) walk(c *codec.Codec) {
+func (m *grant) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.head)
 	for i := range codec.List(c, &m.origins, rep.MaxOrigins) {
 		m.origins[i].Walk(c)
 	}
 }
 
-func (m *want) walk(c *codec.Codec) {
+func (m *want) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.id)
-	walkExtents(c, &m.extents, wantBlocks)
+	farcopy.WalkExtents(c, &m.extents, wantBlocks)
 	c.Require(blocksIn(m.extents) <= wantBlocks, "too many blocks")
 }
 
-func (m *blocks) walk(c *codec.Codec) {
+func (m *blocks) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.id)
 	wire.Records(c, &m.records)
 }
 
-func (m *proof) walk(c *codec.Codec) {
+func (m *proof) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.next)
-	walkExtents(c, &m.skipped, maxSkipped)
+	farcopy.WalkExtents(c, &m.skipped, maxSkipped)
 	c.Bytes(&m.sum)
 	c.Require(m.next <= rep.VolumeBlocks && len(m.sum) == sha256.Size, "block or digest out of range")
 }
 
-func (*verdict) walk(*codec.Codec) {}
+func (*verdict) Walk(*codec.Codec) {}
 
 func blocksIn(extents []blocklog.Extent) (n blocklog.Block) {
 	for _, e := range extents {
 		n += e.Count
 	}
 	return n
-}
-
-func unexpected(m message) error { return fmt.Errorf("%w: %T out of turn", codec.ErrMalformed, m) }
-
-// pulses keeps the other end from giving up on a quiet stream.
-func (c *channel) pulses() { c.beat(nil, func() message { return new(pulse) }) }
-
-// next is receive, without the pulses.
-func (c *channel) next() (message, error) {
-	for {
-		m, err := c.receive()
-		if _, quiet := m.(*pulse); err != nil || !quiet {
-			return m, err
-		}
-	}
 }

@@ -1,52 +1,81 @@
-package mirror
+// Package migration moves a volume to another site while it is in use.
+//
+// It sends the rounds of package farcopy to a far copy that takes them in place,
+// since no one can read it yet, and then hands the volume over. The source's end is
+// an emigrant and the far one an immigrant. Both run on their volume's primary, and
+// keep all that must outlive it in the volume's traits. docs/migration.md gives the rules.
+package migration
 
 import (
 	"context"
+	"log/slog"
 	"net"
 	"net/http"
 	"sync"
-	"time"
 
 	"golang.org/x/time/rate"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/dedup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
+	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-// A migration sends a mirror's rounds over a mirror's channel, to a far copy that
-// takes them in place since no one can read it yet, and then hands the volume over.
-// The source's end is an emigrant and the far one an immigrant. docs/migration.md
-// gives the rules.
+const blockSize = blocklog.BlockSize
 
-// migrations is a volume's part in migrations, for one reign. One that has arrived can leave again.
-type migrations struct {
-	emigrant  *emigrant
-	immigrant *immigrant
+// Service migrates the volumes that this node leads, away and here. It is safe for concurrent use.
+type Service struct {
+	Images *pinned.Opener
+	// Site decodes how to reach a site at present.
+	Site func(name string, config any) error
+	// Library, if it is set, finds the blocks that a site's migrations into a namespace need not send.
+	Library func(site, namespace string) dedup.Library
+	Log     *slog.Logger
+
+	ends engine.PerReign[end]
+}
+
+// end is a volume's part in migrations, for one reign. One that has arrived can leave again.
+type end struct {
+	*Service
+	reign *engine.Reign
+	log   *slog.Logger
+
+	mu       sync.Mutex
+	leaving  *emigrant
+	arriving *immigrant
+}
+
+func (s *Service) end(reign *engine.Reign) *end {
+	return s.ends.Get(reign, func() *end { return &end{Service: s, reign: reign, log: s.Log.With("id", reign.ID)} })
 }
 
 // emigrantOf returns the source's end of a migration, and forgets that of any other.
 func (e *end) emigrantOf(id string) *emigrant {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if m := e.moves.emigrant; m == nil || m.id != id {
-		e.moves.emigrant = &emigrant{end: e, id: id, problems: map[string]error{}, limits: map[string]*rate.Limiter{}}
+	if m := e.leaving; m == nil || m.id != id {
+		e.leaving = &emigrant{end: e, id: id, problems: map[string]error{}, limits: map[string]*rate.Limiter{}}
 	}
-	return e.moves.emigrant
+	return e.leaving
 }
 
 func (e *end) immigrant() *immigrant {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.moves.immigrant == nil {
-		e.moves.immigrant = newImmigrant(e)
+	if e.arriving == nil {
+		e.arriving = newImmigrant(e)
 	}
-	return e.moves.immigrant
+	return e.arriving
 }
 
-func (s *Service) handleMigrations(mux *http.ServeMux, find func(id string) (*end, error)) {
+// Handle makes mux answer the calls about migrations.
+func (s *Service) Handle(mux *http.ServeMux, volumes *engine.Engine) {
+	find := func(id string) (*end, error) { return farcopy.Find(volumes, id, s.end) }
 	agentapi.Migrate.Handle(mux, func(ctx context.Context, in agentapi.MigrationOrder) (agentapi.MigrationState, error) {
 		e, err := find(in.Volume)
 		if err != nil {
@@ -81,8 +110,8 @@ func (s *Service) handleMigrations(mux *http.ServeMux, find func(id string) (*en
 	})
 }
 
-// Emigrate moves the volume away whenever it is told to, until the reign ends.
-func (s *Service) Emigrate(reign *engine.Reign) {
+// Lead moves the volume away whenever it is told to, until the reign ends.
+func (s *Service) Lead(reign *engine.Reign) {
 	e := s.end(reign)
 	go e.noteAttachment()
 	for reign.Context.Err() == nil {
@@ -113,7 +142,7 @@ func (e *end) noteAttachment() {
 			if err == nil {
 				return
 			}
-			rest(e.reign.Context, lastRedial)
+			rest(e.reign.Context, farcopy.LastRedial)
 		}
 		select {
 		case <-e.reign.Context.Done():
@@ -144,54 +173,4 @@ func (e *end) untilMigration(ctx context.Context, over func(agentapi.MigrationSe
 		}
 	}()
 	return ctx, cancel
-}
-
-// monitor guards fields whose changes others wait for.
-type monitor struct {
-	mu   sync.Mutex
-	news chan struct{}
-}
-
-// update runs edit under the lock, and wakes all who wait.
-func (m *monitor) update(edit func()) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if edit(); m.news != nil {
-		close(m.news)
-		m.news = nil
-	}
-}
-
-// look runs read under the lock, and returns a channel that the next update closes.
-func (m *monitor) look(read func()) <-chan struct{} {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if read(); m.news == nil {
-		m.news = make(chan struct{})
-	}
-	return m.news
-}
-
-// await returns once done, which runs under the lock, reports true.
-func (m *monitor) await(ctx context.Context, done func() bool) error {
-	for {
-		var ok bool
-		news := m.look(func() { ok = done() })
-		if ok {
-			return nil
-		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-news:
-		}
-	}
-}
-
-// rest waits that long, unless ctx ends first.
-func rest(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }

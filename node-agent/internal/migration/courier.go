@@ -1,4 +1,4 @@
-package mirror
+package migration
 
 import (
 	"context"
@@ -11,6 +11,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -32,9 +33,9 @@ type courier struct {
 	inboxes inboxes
 }
 
-func (m *emigrant) copy(c *channel, h *hello) error {
+func (m *emigrant) copy(c *channel, h *farcopy.Hello) error {
 	asked := time.Now()
-	a, err := expect[*admission](c)
+	a, err := farcopy.Expect[*admission](c.Channel)
 	if err != nil {
 		return err
 	}
@@ -49,9 +50,9 @@ func (m *emigrant) copy(c *channel, h *hello) error {
 		m.pace = &pace{roundTrip: time.Since(asked), first: blank, misses: 1, budget: leastBudget}
 	})
 	defer m.state.update(func() { m.pace = nil })
-	group, ctx := errgroup.WithContext(c.ctx)
-	defer context.AfterFunc(ctx, func() { c.conn.Close() })()
-	s := &courier{emigrant: m, channel: c, history: h.history}
+	group, ctx := errgroup.WithContext(c.Context)
+	defer context.AfterFunc(ctx, func() { c.Close() })()
+	s := &courier{emigrant: m, channel: c, history: h.History}
 	group.Go(func() error { return s.hear(ctx, group) })
 	group.Go(func() error {
 		if a.stage <= receiving {
@@ -110,14 +111,14 @@ func (s *courier) judgeLocked(settings agentapi.MigrationSettings) {
 func (s *courier) rounds(ctx context.Context, pass *catchup.Plan) error {
 	for {
 		began := time.Now()
-		r, err := s.cutWithin(s.leisure(), pass, nil)
+		r, err := farcopy.Cut(s.reign, s.Images, s.leisure(), pass, nil)
 		if err != nil {
 			return err
 		}
 		if err := s.sendRound(ctx, r); err != nil {
 			return err
 		}
-		pass = resume(&r.pass, s.history)
+		pass = farcopy.Resume(&r.Pass, s.history)
 		if last, err := s.rest(ctx, began, r.At.Seq); err != nil {
 			return err
 		} else if last {
@@ -132,7 +133,7 @@ func (s *courier) rest(ctx context.Context, began time.Time, sent rep.Seq) (last
 		assignment, reassigned := s.reign.Assignment()
 		var room bool
 		news := s.state.look(func() { room = len(s.pace.flights) < roundsInFlight })
-		every := max(s.leisure(), min(roundEvery, assignment.Migration.MaxPause/4))
+		every := max(s.leisure(), min(farcopy.RoundEvery, assignment.Migration.MaxPause/4))
 		// In this order: a fence can be lifted and set again until the commit, and never after.
 		switched := s.switched()
 		head, moved := s.reign.Head()
@@ -170,7 +171,7 @@ func (s *courier) rest(ctx context.Context, began time.Time, sent rep.Seq) (last
 func (s *courier) leisure() (d time.Duration) {
 	s.state.look(func() {
 		if s.pace.settled && !s.preparedLocked() {
-			d = roundEvery
+			d = farcopy.RoundEvery
 		}
 	})
 	return d
@@ -178,28 +179,28 @@ func (s *courier) leisure() (d time.Duration) {
 
 func (m *emigrant) preparedLocked() bool { return time.Since(m.preparedAt) < preparedFor }
 
-func (s *courier) sendRound(ctx context.Context, r *round) error {
-	defer r.close()
+func (s *courier) sendRound(ctx context.Context, r *farcopy.Round) error {
+	defer r.Close()
 	f := flight{head: r.At.Seq, cutAt: time.Now()}
-	if since := r.pass.Range().Since; since != 0 {
-		f.bytes = changedBetween(r.View, 0, rep.VolumeBlocks, since)
+	if since := r.Pass.Range().Since; since != 0 {
+		f.bytes = farcopy.ChangedBetween(r.View, 0, rep.VolumeBlocks, since)
 	}
 	f.list = s.listing(f.bytes)
 	s.state.update(func() { s.pace.flights = append(s.pace.flights, f) })
-	for sent, raceAt := int64(0), f.cutAt.Add(raceEvery); !r.pass.Done(); {
-		if r.pass.Range().Since == 0 {
-			return firstPass(ctx, s.channel, &s.inboxes.firstPass, r)
+	for sent, raceAt := int64(0), f.cutAt.Add(raceEvery); !r.Pass.Done(); {
+		if r.Pass.Range().Since == 0 {
+			return s.firstPass(ctx, s.channel, &s.inboxes.firstPass, r)
 		}
 		p, err := s.part(ctx, r, s.listing(f.bytes))
 		if err != nil {
 			return err
 		}
-		if s.channel.send(p) != nil {
+		if s.Send(p) != nil {
 			// The far end may have said why, and hear is about to find out.
 			<-ctx.Done()
 			return context.Cause(ctx)
 		}
-		if sent += int64(dataBytes(p.records)); time.Now().After(raceAt) && sent > 0 && !r.pass.Done() {
+		if sent += int64(farcopy.DataBytes(p.Records)); time.Now().After(raceAt) && sent > 0 && !r.Pass.Done() {
 			raceAt = s.race(r, sent)
 		}
 	}
@@ -208,9 +209,9 @@ func (s *courier) sendRound(ctx context.Context, r *round) error {
 
 // race notes whether the guest has changed nearly as much since a round was cut as
 // has been sent of it, and says when to look again.
-func (s *courier) race(r *round, sent int64) time.Time {
+func (s *courier) race(r *farcopy.Round, sent int64) time.Time {
 	began := time.Now()
-	changed, settings := changedBetween(s.reign.Log.Head(), 0, rep.VolumeBlocks, r.At.Seq), s.settings()
+	changed, settings := farcopy.ChangedBetween(s.reign.Log.Head(), 0, rep.VolumeBlocks, r.At.Seq), s.settings()
 	s.state.update(func() {
 		s.pace.outrun = s.pace.outrun || changed > sent/4*3
 		s.judgeLocked(settings)
@@ -225,32 +226,32 @@ func (s *courier) listing(bytes int64) (list bool) {
 }
 
 // part reads a round's next part. It stops where the far copy has nothing yet.
-func (s *courier) part(ctx context.Context, r *round, list bool) (*part, error) {
-	p := &part{head: r.At.Seq, size: r.Size}
-	most := int(min(changedPartBytes, s.limit.Limit()/8))
-	for bytes := 0; !r.pass.Done() && r.pass.Range().Since != 0 && bytes < most && len(p.records) < partRecords; {
+func (s *courier) part(ctx context.Context, r *farcopy.Round, list bool) (*farcopy.Part, error) {
+	p := &farcopy.Part{Head: r.At.Seq, Size: r.Size}
+	most := int(min(changedPartBytes, s.Limiter.Limit()/8))
+	for bytes := 0; !r.Pass.Done() && r.Pass.Range().Since != 0 && bytes < most && len(p.Records) < farcopy.PartRecords; {
 		var records []blocklog.Record
 		var err error
 		if list {
-			records, err = r.list()
+			records, err = listChanges(r)
 		} else {
-			records, err = r.sweep(ctx, most-bytes)
+			records, err = r.Sweep(ctx, most-bytes)
 		}
-		if r.pinned.Err() != nil {
-			err = context.Cause(r.pinned)
+		if r.Pinned.Err() != nil {
+			err = context.Cause(r.Pinned)
 		}
 		if err != nil {
 			return nil, err
 		}
-		p.records, bytes = append(p.records, records...), bytes+dataBytes(records)
+		p.Records, bytes = append(p.Records, records...), bytes+farcopy.DataBytes(records)
 	}
-	p.next = r.pass.Next
+	p.Next = r.Pass.Next
 	return p, nil
 }
 
-// list is sweep, with the data left out: the far copy will fetch it from the fenced source.
-func (r *round) list() (records []blocklog.Record, err error) {
-	span := r.pass.Range()
+// listChanges is Sweep, with the data left out: the far copy will fetch it from the fenced source.
+func listChanges(r *farcopy.Round) (records []blocklog.Record, err error) {
+	span := r.Pass.Range()
 	changed, next, err := r.Changed(span.From, min(span.To, rep.VolumeBlocks), span.Since, catchup.MaxExtents)
 	for _, e := range changed {
 		if e.Kind == blocklog.Data {
@@ -258,8 +259,8 @@ func (r *round) list() (records []blocklog.Record, err error) {
 		}
 		records = append(records, blocklog.Record{Kind: e.Kind, Block: e.Block, Count: e.Count})
 	}
-	if r.pass.Next = next; next >= rep.VolumeBlocks {
-		r.pass.Next = blocklog.Blocks
+	if r.Pass.Next = next; next >= rep.VolumeBlocks {
+		r.Pass.Next = blocklog.Blocks
 	}
 	return records, err
 }
@@ -270,7 +271,7 @@ func (s *courier) grant(head rep.Seq) error {
 	if err := s.reign.Inspect(func(h *host.Host) { g.origins = append(g.origins, h.Store().State().Origins...) }); err != nil {
 		return err
 	}
-	return s.channel.send(g)
+	return s.Send(g)
 }
 
 // forward relays the volume's clients until the session ends.
@@ -289,7 +290,7 @@ func (s *courier) forward(ctx context.Context) error {
 		case <-reassigned:
 		}
 	}
-	s.state.look(func() { s.limit.SetLimit(rate.Inf) })
+	s.state.look(func() { s.Limiter.SetLimit(rate.Inf) })
 	r, err := s.connect(ctx, s.channel, rep.Onward, &s.inboxes.relay, 0)
 	if err != nil {
 		return err

@@ -1,7 +1,6 @@
-package mirror
+package migration
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -9,7 +8,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -77,7 +76,7 @@ func (m *emigrant) fence(ctx context.Context, attempt uint64) error {
 		}
 		switch traits := l.State().Traits; {
 		case attempt < l.out.attempt:
-			return errSuperseded
+			return farcopy.ErrSuperseded
 		case l.out.fence != 0:
 		case traits.Access != rep.Writable || len(traits.Source) > 0 || l.in.stage == receiving || l.in.stage == borrowing:
 			return call.Refuse("Busy", "the volume is read-only, or has blocks yet to fetch")
@@ -127,7 +126,7 @@ func (m *emigrant) thaw(attempt uint64, lift bool) error {
 func (m *emigrant) own(l *leg) error {
 	switch {
 	case m.settings().ID != m.id:
-		return errSuperseded
+		return farcopy.ErrSuperseded
 	case string(l.out.migration) == m.id:
 	case l.out.fence != 0:
 		return call.Refuse("AlreadyMigrated", "an earlier migration has fenced the volume: clone it to use its data")
@@ -136,59 +135,3 @@ func (m *emigrant) own(l *leg) error {
 	}
 	return nil
 }
-
-func (m *emigrant) stageLocked() agentapi.MigrationStage {
-	switch p := m.pace; {
-	case m.estimated:
-		return agentapi.StageSettled
-	case m.far.stage > receiving:
-		return m.far.stage.published()
-	case p == nil:
-		return agentapi.StageStarting
-	case p.first:
-		return agentapi.StageCopying
-	case !p.settled:
-		return agentapi.StageConverging
-	case p.near(time.Now(), m.settings().MaxPause, m.reign):
-		return agentapi.StageClose
-	}
-	return agentapi.StageSettled
-}
-
-// describe leaves out what is left to send if the caller is in a hurry.
-func (m *emigrant) describe(hurried bool) (agentapi.MigrationState, error) {
-	var out agentapi.MigrationState
-	var far receipt
-	var problem error
-	m.state.look(func() {
-		far, out.Stage, out.Counted, out.Pause = m.far, m.stageLocked(), m.counted, m.pause
-		problem = cmp.Or(m.problems[agentapi.StreamCopy], m.problems[agentapi.StreamCount])
-		if problem == nil && far.stage > receiving && far.stage < verified {
-			problem = m.problems[agentapi.StreamSettle]
-		}
-	})
-	out.Zero, out.Deduplicated, out.Sent, out.Changed = far.zero, far.deduplicated, far.sent, far.changed
-	switch out.Wire = m.wire.Load(); {
-	case m.settings().DryRun && out.Stage == agentapi.StageSettled:
-		out.Wire = far.lacking
-	case far.stage > receiving:
-		out.Left = far.lacking
-	case !hurried:
-		out.Left = m.left.get(func() int64 {
-			view, next := m.reign.Log.Head(), min(far.next, rep.VolumeBlocks)
-			return changedBetween(view, 0, next, far.partial) + changedBetween(view, next, rep.VolumeBlocks, far.head)
-		})
-	}
-	if problem == nil && len(far.obstacle) > 0 {
-		problem = call.Refuse("FarCopyDegraded", "the far site says: %.500s", far.obstacle)
-	}
-	if problem != nil {
-		out.Reason, out.Problem = cmp.Or(call.Reason(problem), "Interrupted"), problem.Error()
-	}
-	p, err := m.passage()
-	out.Fenced, out.Epoch = p.out.fence != 0, uint64(m.reign.Epoch())
-	return out, err
-}
-
-// endOf returns the block after the last of a volume of that size.
-func endOf(size int64) blocklog.Block { return blocklog.Block((size + blockSize - 1) / blockSize) }

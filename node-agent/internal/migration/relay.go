@@ -1,4 +1,4 @@
-package mirror
+package migration
 
 import (
 	"context"
@@ -12,74 +12,19 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 	"github.com/godwit-storage/godwit/node-agent/internal/wire"
 )
 
 // After the grant, the tunnel carries frames of package wire, each after its length (32 bits, big-endian).
 const (
-	tunnelBytes   = 256 << 10
 	maxRelayFrame = blockio.MaxTransfer + 1<<20
 	// maxRelayQueue ends a session that has more waiting than the attachments' windows can explain.
 	maxRelayQueue = 512 << 20
 )
 
 var errNotRelayed = fmt.Errorf("%w: a message that is not relayed", codec.ErrMalformed)
-
-// inbox hands what is tunnelled to whoever reads it at present. With no reader it is dropped.
-type inbox struct {
-	mu sync.Mutex
-	to *io.PipeWriter
-}
-
-// open returns the stream from here on, which ends with ctx.
-func (b *inbox) open(ctx context.Context) *io.PipeReader {
-	r, w := io.Pipe()
-	context.AfterFunc(ctx, func() { w.CloseWithError(context.Cause(ctx)) })
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.to = w
-	return r
-}
-
-// put waits until the reader has taken the bytes, or has gone.
-func (b *inbox) put(bytes []byte) {
-	b.mu.Lock()
-	to := b.to
-	b.mu.Unlock()
-	if to != nil {
-		_, _ = to.Write(bytes) // the reader ends the session if it minds
-	}
-}
-
-// inboxes are those of one end of the copy stream.
-type inboxes struct{ firstPass, relay inbox }
-
-func (b *inboxes) put(t *tunnel) {
-	defer t.held.Release()
-	if t.relayed {
-		b.relay.put(t.bytes)
-	} else {
-		b.firstPass.put(t.bytes)
-	}
-}
-
-// tunnelWriter sends a stream through a channel.
-type tunnelWriter struct {
-	*channel
-	relayed bool
-}
-
-func (t tunnelWriter) Write(p []byte) (n int, err error) {
-	for n < len(p) {
-		piece := p[n:min(len(p), n+tunnelBytes)]
-		if err := t.send(&tunnel{relayed: t.relayed, bytes: piece}); err != nil {
-			return n, err
-		}
-		n += len(piece)
-	}
-	return n, nil
-}
 
 // relay carries attachments' messages between the source's primary and the far one.
 type relay struct {
@@ -193,7 +138,7 @@ func (r *relay) pour(w io.Writer) error {
 			return nil
 		case <-r.queued:
 		}
-		if cap(batch) > partBytes {
+		if cap(batch) > farcopy.PartBytes {
 			batch = nil
 		}
 		r.mu.Lock()
