@@ -56,11 +56,15 @@ func fill(ctx context.Context, uri string) error {
 // round writes distinct random blocks through each export at once. A seed
 // gives every export the same blocks and the same data.
 func round(ctx context.Context, seed int, uris ...string) ([]job, error) {
+	return roundWith(ctx, seed, "--end_fsync=0", uris...)
+}
+
+func roundWith(ctx context.Context, seed int, option string, uris ...string) ([]job, error) {
 	var jobs errgroup.Group
 	results := make([]job, len(uris))
 	for i, uri := range uris {
 		jobs.Go(func() (err error) {
-			results[i], err = fio(ctx, uri, "--rw=randwrite", fmt.Sprint("--bs=", blockSize), fmt.Sprint("--iodepth=", queueDepth),
+			results[i], err = fio(ctx, uri, option, "--rw=randwrite", fmt.Sprint("--bs=", blockSize), fmt.Sprint("--iodepth=", queueDepth),
 				fmt.Sprint("--io_size=", roundBytes()), "--randrepeat=0", fmt.Sprint("--randseed=", seed+1), fmt.Sprintf("--buffer_pattern=0x%08x", seed+1))
 			return err
 		})

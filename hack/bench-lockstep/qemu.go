@@ -111,7 +111,7 @@ func startReplicated(ctx context.Context, dir string) (*replicated, error) {
 		r.far.export("vm"), r.near.export("vm"), fill(ctx, r.primary), r.checkpoint())
 }
 
-// checkpoint empties the active and hidden disks. It leaves out the flush that stopping a VM makes.
+// checkpoint empties the active and hidden disks.
 func (r *replicated) checkpoint() error {
 	return errors.Join(r.near.do("xen-colo-do-checkpoint", object{}), r.far.do("xen-colo-do-checkpoint", object{}))
 }

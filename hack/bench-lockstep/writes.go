@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
 	"time"
@@ -13,16 +14,24 @@ import (
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
-// cycle returns the rate of a pair, which is that of its slower side, over a round and its checkpoint.
-func cycle(ctx context.Context, seed int, primary, secondary string, checkpoint func() error) (float64, error) {
-	jobs, err := round(ctx, seed, primary, secondary)
-	if err != nil {
-		return 0, err
+// cycles returns the rates of a pair, which are those of its slower side, over each round and its checkpoint.
+func cycles(ctx context.Context, runs int, primary, secondary string, checkpoint func() error) (rates []float64, err error) {
+	for run := range runs {
+		// QEMU flushes a VM's disks when it stops it for a checkpoint.
+		jobs, err := roundWith(ctx, run, "--end_fsync=1", primary, secondary)
+		if err != nil {
+			return nil, err
+		}
+		pause, err := timed(checkpoint)
+		if err != nil {
+			return nil, err
+		}
+		rates = append(rates, rate(slowest(jobs)+pause))
 	}
-	pause, err := timed(checkpoint)
-	return rate(slowest(jobs) + pause), err
+	return rates, nil
 }
 
+// The two do not take turns, since either would tidy up during the other's.
 func measureWrites(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 	if err := b.Up(ctx, sandbox.Shape{Nodes: 2, Capacity: "8Gi"}); err != nil {
 		return nil, err
@@ -31,24 +40,22 @@ func measureWrites(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) 
 	if err != nil {
 		return nil, err
 	}
+	godwit, err := cycles(ctx, b.Runs, ours.primary, ours.secondary, func() error { return ours.Checkpoint(ctx) })
+	if err = errors.Join(err, b.Kill(b.Names()...)); err != nil {
+		return nil, err
+	}
 	theirs, err := startReplicated(ctx, b.Dir())
 	if err != nil {
 		return nil, err
 	}
-	var godwit, qemu, ratios []float64
-	for run := range b.Runs {
-		our, err := cycle(ctx, run, ours.primary, ours.secondary, func() error { return ours.Checkpoint(ctx) })
-		if err != nil {
-			return nil, err
-		}
-		their, err := cycle(ctx, run, theirs.primary, theirs.secondary, theirs.checkpoint)
-		if err != nil {
-			return nil, err
-		}
-		godwit, qemu, ratios = append(godwit, our), append(qemu, their), append(ratios, our/their)
+	qemu, err := cycles(ctx, b.Runs, theirs.primary, theirs.secondary, theirs.checkpoint)
+	if err != nil {
+		return nil, err
 	}
-	return []bench.Figure{bench.MedianOf(ratios, "4 KiB random writes, over QEMU's replication", bench.AtLeast(2.6), "x", fmt.Sprintf(
-		"%.1fk against %.1fk a second on each side, with a checkpoint every %d MiB", bench.Median(godwit), bench.Median(qemu), roundBytes()/mib))}, theirs.verify(ctx)
+	return []bench.Figure{{
+		Name: "4 KiB random writes, over QEMU's replication", Value: bench.Median(godwit) / bench.Median(qemu), Target: bench.AtLeast(2.6), Unit: "x",
+		Detail: fmt.Sprintf("medians of %.1f against %.1f thousand a second on each side, with a checkpoint every %d MiB", godwit, qemu, roundBytes()/mib),
+	}}, theirs.verify(ctx)
 }
 
 // agentTimes returns the processor time that each agent has used.

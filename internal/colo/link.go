@@ -180,7 +180,8 @@ func (s *side) accept(ctx context.Context, listener net.Listener) (link, error) 
 			a.err = errors.New("the primary has called twice")
 		}
 		if a.err != nil {
-			append(l, a.conn).close()
+			cut(a.conn)
+			l.close()
 			return nil, a.err
 		}
 		l[a.Channel], s.Lease = a.conn, a.lease()

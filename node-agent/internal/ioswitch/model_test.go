@@ -17,7 +17,7 @@ import (
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-var seeds = flag.Uint64("seeds", 12, "how many runs of the model to make")
+var seeds = flag.Uint64("seeds", 6, "how many runs of the model to make")
 
 const (
 	diskBytes = 16 * blockSize

@@ -117,3 +117,17 @@ func TestBadBlockEndsTheSecondary(t *testing.T) {
 		t.Errorf("read of a bad block: %v, and then the switch has the error %v", err, p.Err())
 	}
 }
+
+func TestOlderMergeOfABlockDoesNotOvertake(t *testing.T) {
+	p := newPair(t, 1, 1, roomy())
+	v := p.volumes[0]
+	for version := range byte(2) {
+		w := write{0, blockSize, bytes.Repeat([]byte{version + 1}, blockSize)}
+		p.writePrimary(v, w)
+		p.deliver(v, 1)
+		p.writeSecondary(v, w)
+		v.loans = append(v.loans, v.lend())
+	}
+	p.endMerges()
+	p.checkRunning()
+}
