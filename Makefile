@@ -63,6 +63,10 @@ test-sim-sabotage: ## Plant bugs in the protocol, and require the simulation to 
 fuzz: ## Run each fuzz target for FUZZTIME
 	@GO='$(GO)' hack/fuzz.sh $(FUZZTIME)
 
+.PHONY: bench
+bench: cluster bin/bench-speed ## Measure speed beside qemu-nbd, nbdkit and, with CEPH=1, Ceph, and draw the chart
+	@bin/bench-speed -chart docs/speed.svg $(if $(CEPH),-ceph)
+
 .PHONY: bench-failover
 bench-failover: cluster bin/bench-failover ## Measure failover, catch-up, opening and compaction against their targets
 	@bin/bench-failover
@@ -110,10 +114,10 @@ first-build:
 	status=$$?; wait; exit $$status
 
 # The go command knows best whether these are up to date.
-.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate
+.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-speed bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate
 bin/godwit:
 	@$(BUILD) $(STRIP) -o $@ ./cmd/godwit
-bin/sandbox bin/demo bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate:
+bin/sandbox bin/demo bin/bench-speed bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate:
 	@$(BUILD) $(STRIP) -o $@ ./hack/$(@F)
 .PHONY: bin/bench-index
 bin/bench-index:

@@ -24,6 +24,8 @@ import (
 type Benchmark struct {
 	Name string
 	Run  func(context.Context, *Bench) ([]Figure, error)
+	// Patience adds to the time that it may take.
+	Patience time.Duration
 }
 
 // Main parses the flags and runs the benchmarks. It exits with 1 if one of them
@@ -86,7 +88,7 @@ func run(ctx context.Context, benchmarks []Benchmark, runs int) error {
 
 // measure gives the benchmark a sandbox of its own.
 func (b Benchmark) measure(ctx context.Context, programs sandbox.Programs, runs int) ([]Figure, error) {
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute+time.Duration(runs)*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute+time.Duration(runs)*time.Minute+b.Patience)
 	defer cancel()
 	var all []*Bench
 	first, err := (&Bench{Runs: runs, Programs: programs, all: &all}).Another()
