@@ -83,6 +83,8 @@ func Run(ctx context.Context, o Options) error {
 		}
 		device.PrepareProcess(o.Log)
 	}
+	pacing := start(ctx, func(ctx context.Context) error { paceCollector(ctx); return nil })
+	defer pacing.cancel()
 	var ready atomic.Bool
 	pairs := lockstep.New(o.Node, &ioswitch.Budget{VolumeBytes: o.VolumeBufferBytes, NodeBytes: o.NodeBufferBytes}, o.Log)
 	stopProbes, err := serveProbes(o.ProbeAddress, &ready, pairs.Metrics(), o.Log)
@@ -121,7 +123,7 @@ func Run(ctx context.Context, o Options) error {
 	// are touched, since they may belong to an agent that is still running.
 	e, err := engine.New(engine.Options{
 		Node: o.Node, DataDir: o.DataDir,
-		Capacity: o.CapacityBytes, MapCacheBytes: o.MapCacheBytes, CatchUpBytesPerSecond: o.CatchUpBytesPerSecond,
+		Capacity: o.CapacityBytes, MapCacheBytes: lessGarbage(o.MapCacheBytes), CatchUpBytesPerSecond: o.CatchUpBytesPerSecond,
 		Credentials: identity, Cluster: copies, Duties: duties, Log: o.Log,
 	})
 	if err != nil {
