@@ -75,6 +75,8 @@ type Cluster struct {
 	tombstoneQueue *queue[string]
 	nodeChanged    chan struct{}
 	pairsChanged   chan struct{}
+	// swaps holds a token for each swap in flight.
+	swaps chan struct{}
 	// volumesKnown is closed once the engine has been told of every volume.
 	volumesKnown chan struct{}
 
@@ -121,6 +123,7 @@ func newCluster(api client.WithWatch, o Options) *Cluster {
 		tombstoneQueue: newQueue[string](),
 		nodeChanged:    make(chan struct{}, 1),
 		pairsChanged:   make(chan struct{}, 1),
+		swaps:          make(chan struct{}, swapsMax),
 		volumesKnown:   make(chan struct{}),
 		volumes:        map[engine.VolumeID]*v1alpha1.ReplicatedVolume{},
 		ids:            map[types.UID]engine.VolumeID{},

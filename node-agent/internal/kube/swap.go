@@ -14,10 +14,20 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
+// swapsMax bounds the swaps in flight. When a node dies, hundreds are due at once. A
+// server that shared its time among them all could finish none before its deadline.
+const swapsMax = 32
+
 // Swap implements engine.Cluster. It also refuses, by returning what is stored,
 // to add a member that is leaving or not placed: the controller frees a leaving
 // copy as soon as it sees it outside the set.
 func (c *Cluster) Swap(ctx context.Context, id engine.VolumeID, next replication.Membership) (replication.Membership, error) {
+	select {
+	case c.swaps <- struct{}{}:
+		defer func() { <-c.swaps }()
+	case <-ctx.Done():
+		return replication.Membership{}, fmt.Errorf("swap: wait for those of other volumes: %w", ctx.Err())
+	}
 	v := c.volume(id)
 	if v == nil {
 		return replication.Membership{}, fmt.Errorf("swap: no volume has the ID %s", id)

@@ -1,10 +1,15 @@
 package kube
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"reflect"
 	"sync"
 	"testing"
+
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/client/interceptor"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
@@ -18,6 +23,38 @@ func (a *agent) requireSwap(v *v1alpha1.ReplicatedVolume, next, want replication
 	if err != nil || !reflect.DeepEqual(got, want) {
 		a.t.Fatalf("swap to %+v gave %+v, %v; want %+v", next, got, err, want)
 	}
+}
+
+func TestSwapsWaitTheirTurn(t *testing.T) {
+	a := newAgent(t, "a")
+	v := placed(t, a.server, "a")
+	a.see(v)
+	api, arrived, refuse := a.api, make(chan struct{}, swapsMax+1), make(chan struct{})
+	a.api = interceptor.NewClient(api, interceptor.Funcs{
+		SubResourcePatch: func(ctx context.Context, _ client.Client, _ string, _ client.Object, _ client.Patch, _ ...client.SubResourcePatchOption) error {
+			arrived <- struct{}{}
+			select {
+			case <-refuse:
+			case <-ctx.Done():
+			}
+			return errors.New("overloaded")
+		},
+	})
+	next := membership(1, 1, "a")
+	var stuck sync.WaitGroup
+	for range swapsMax {
+		stuck.Go(func() { _, _ = a.Swap(t.Context(), idOf(v), next) })
+		<-arrived
+	}
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	if _, err := a.Swap(ended, idOf(v), next); !errors.Is(err, context.Canceled) || len(arrived) > 0 {
+		t.Errorf("one swap too many was sent, or gave %v", err)
+	}
+	close(refuse)
+	stuck.Wait()
+	a.api = api
+	a.requireSwap(v, next, next)
 }
 
 func TestRacingSwapsHaveOneWinner(t *testing.T) {
