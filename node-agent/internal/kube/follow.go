@@ -16,7 +16,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
 
-const listTimeout = time.Minute
+const (
+	listTimeout = time.Minute
+	// watchTerm is how long the server is asked to keep a watch open.
+	watchTerm = 30 * time.Minute
+)
 
 // follower delivers every object of one kind, in order, on one goroutine.
 //
@@ -39,7 +43,7 @@ func (f *follower[T]) run(ctx context.Context, warn func(error)) {
 	for {
 		version, err := f.list(ctx)
 		if err == nil {
-			err = f.watch(ctx, version)
+			err = f.resume(ctx, version, watchTerm)
 		}
 		warn(err)
 		if !sleep(ctx, wait.Jitter(retryPause, 1)) {
@@ -87,21 +91,36 @@ func (f *follower[T]) list(ctx context.Context) (version string, err error) {
 	return list.GetResourceVersion(), nil
 }
 
-func (f *follower[T]) watch(ctx context.Context, version string) error {
-	from := &client.ListOptions{Raw: &metav1.ListOptions{ResourceVersion: version}}
+// resume watches for term after term, since a list costs as much as the cluster is
+// large. It returns if one ends early: the server may come back from a backup, with
+// versions that mean something else.
+func (f *follower[T]) resume(ctx context.Context, version string, term time.Duration) (err error) {
+	for {
+		began := time.Now()
+		// The margin is for a server whose clock runs faster.
+		if version, err = f.watch(ctx, version, term); err != nil || time.Since(began) < term-term/1000 {
+			return err
+		}
+	}
+}
+
+// watch returns the version that it got to.
+func (f *follower[T]) watch(ctx context.Context, version string, term time.Duration) (string, error) {
+	from := &client.ListOptions{Raw: &metav1.ListOptions{ResourceVersion: version, AllowWatchBookmarks: true, TimeoutSeconds: new(int64(term / time.Second))}}
 	stream, err := f.api.Watch(ctx, f.newList(), from.ApplyOptions(f.only))
 	if err != nil {
-		return err
+		return "", err
 	}
 	defer stream.Stop()
 	for event := range stream.ResultChan() {
 		if event.Type == watch.Error {
-			return apierrors.FromObject(event.Object)
+			return "", apierrors.FromObject(event.Object)
 		}
 		object, err := f.take(event.Object)
 		if err != nil {
-			return err
+			return "", err
 		}
+		version = object.GetResourceVersion()
 		switch event.Type {
 		case watch.Added, watch.Modified:
 			f.known[object.GetUID()] = object
@@ -111,7 +130,7 @@ func (f *follower[T]) watch(ctx context.Context, version string) error {
 			f.drop(object)
 		}
 	}
-	return nil
+	return version, nil
 }
 
 func (f *follower[T]) take(item runtime.Object) (T, error) {

@@ -21,7 +21,9 @@ const (
 	zoneRefresh  = time.Minute
 	// usageRefresh is how long a small change in used space may go unpublished.
 	usageRefresh = 10 * time.Second
-	mebibyte     = 1 << 20
+	// usageRefreshPerNode lengthens that in a large cluster, where every agent hears every write.
+	usageRefreshPerNode = time.Second / 2
+	mebibyte            = 1 << 20
 )
 
 func (c *Cluster) followNodes(ctx context.Context) {
@@ -127,7 +129,7 @@ func (p *publisher) publish(ctx context.Context) error {
 	}
 	status.Address, status.Zone = p.Address, p.zone(ctx, status.Zone)
 	usage := p.engine.Usage()
-	moved := usageMoved(status, usage, time.Since(p.usageWritten) >= usageRefresh)
+	moved := usageMoved(status, usage, time.Since(p.usageWritten) >= p.usageRest())
 	if moved {
 		status.Capacity, status.Used, status.Free = *wholeMebibytes(usage.Capacity), wholeMebibytes(usage.Used), wholeMebibytes(usage.Free)
 	}
@@ -154,6 +156,12 @@ func (p *publisher) zone(ctx context.Context, present string) string {
 		p.labelledZone, p.zoneRead = node.Labels[corev1.LabelTopologyZone], time.Now()
 	}
 	return p.labelledZone
+}
+
+func (c *Cluster) usageRest() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return max(usageRefresh, time.Duration(len(c.addresses))*usageRefreshPerNode)
 }
 
 // usageMoved reports whether usage is worth a write. Free space drifts by itself
