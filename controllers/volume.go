@@ -28,11 +28,6 @@ type volumeReconciler struct {
 
 func watchVolumes(mgr manager.Manager, t *term) error {
 	r := &volumeReconciler{term: t, failures: pacer{pause: failurePause}}
-	all := func(*v1alpha1.ReplicatedVolume) bool { return true }
-	unplaced := func(v *v1alpha1.ReplicatedVolume) bool {
-		return !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionPlaced) ||
-			(v.Spec.FollowVM == v1alpha1.FollowReplica && v.Status.PreferredPrimary != v.Status.Primary)
-	}
 	// A tombstone that goes leaves room behind, and a node that may be used again.
 	deleted := predicate.Funcs{
 		CreateFunc: func(event.CreateEvent) bool { return false },
@@ -40,20 +35,33 @@ func watchVolumes(mgr manager.Manager, t *term) error {
 	}
 	return builder.ControllerManagedBy(mgr).Named("volume").WithOptions(workers(8)).
 		For(&v1alpha1.ReplicatedVolume{}).
-		Watches(&v1alpha1.StorageNode{}, r.enqueue(all), builder.WithPredicates(predicate.Funcs{UpdateFunc: changesDecisions})).
-		Watches(&v1alpha1.VolumeTombstone{}, r.enqueue(unplaced), builder.WithPredicates(deleted)).
+		Watches(&v1alpha1.StorageNode{}, r.enqueue(dependsOn), builder.WithPredicates(predicate.Funcs{UpdateFunc: changesDecisions})).
+		Watches(&v1alpha1.VolumeTombstone{}, r.enqueue(func(v *v1alpha1.ReplicatedVolume, _ string) bool { return unplaced(v) }), builder.WithPredicates(deleted)).
 		Complete(r)
 }
 
-func (r *volumeReconciler) enqueue(affected func(*v1alpha1.ReplicatedVolume) bool) handler.EventHandler {
-	return handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, _ client.Object) []reconcile.Request {
+// unplaced reports whether the volume is looking for a node.
+func unplaced(v *v1alpha1.ReplicatedVolume) bool {
+	return !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionPlaced) ||
+		(v.Spec.FollowVM == v1alpha1.FollowReplica && v.Status.PreferredPrimary != v.Status.Primary)
+}
+
+// dependsOn reports whether a change of the node could change a decision about the
+// volume. Each decision surveys every node, so asking all volumes would not scale.
+func dependsOn(v *v1alpha1.ReplicatedVolume, node string) bool {
+	return unplaced(v) || v.Status.Pair != nil || kubeapi.ReplicaOn(&v.Status, node) != nil || kubeapi.InSet(&v.Status, node)
+}
+
+// enqueue maps an object to the volumes that it affects, by its name.
+func (r *volumeReconciler) enqueue(affected func(*v1alpha1.ReplicatedVolume, string) bool) handler.EventHandler {
+	return handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, object client.Object) []reconcile.Request {
 		var volumes v1alpha1.ReplicatedVolumeList
 		if err := r.cached.List(ctx, &volumes, client.UnsafeDisableDeepCopy); err != nil {
 			return nil // The cache has not started, and will deliver every volume when it does.
 		}
 		var requests []reconcile.Request
 		for i := range volumes.Items {
-			if v := &volumes.Items[i]; affected(v) {
+			if v := &volumes.Items[i]; affected(v, object.GetName()) {
 				requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(v)})
 			}
 		}

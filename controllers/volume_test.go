@@ -49,6 +49,20 @@ func TestVolumeFromCreationToDeletion(t *testing.T) {
 	c.awaitGone(order)
 }
 
+func TestNodeConcernsOnlyItsVolumesAndTheUnplaced(t *testing.T) {
+	c := newCluster(t, "a", "b")
+	c.run()
+	v := c.serving("a", "b")
+	if !dependsOn(v, "b") || dependsOn(v, "c") {
+		t.Errorf("a placed volume depends on the wrong nodes: %+v", v.Status)
+	}
+	c.Edit(t, v, func() { v.Spec.Replicas = 3 })
+	c.awaitReason(v, v1alpha1.ConditionPlaced, "TooFewNodes")
+	if !dependsOn(v, "c") {
+		t.Error("a volume that lacks a copy ignores a new node")
+	}
+}
+
 func TestIdleVolumeIsNotWritten(t *testing.T) {
 	c := newCluster(t, "a", "b")
 	stop := c.run()
