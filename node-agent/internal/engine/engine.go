@@ -237,13 +237,19 @@ func (e *Engine) retire(r *runner) bool {
 func (e *Engine) want(before, now []replication.Node) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	changed := false
 	for _, node := range now {
 		e.wanted[node]++
+		changed = changed || e.wanted[node] == 1
 	}
 	for _, node := range before {
 		if e.wanted[node]--; e.wanted[node] == 0 {
 			delete(e.wanted, node)
+			changed = true
 		}
+	}
+	if !changed {
+		return
 	}
 	names := make([]string, 0, len(e.wanted))
 	for node := range e.wanted {

@@ -211,7 +211,8 @@ func (h *Host) tend() {
 	c.SetPressure(pressure)
 	state := c.store.State()
 	h.tell(Report{Replica: state.ID, Full: pressure.Full, Incomplete: state.Incomplete || state.Head.Seq == 0})
-	h.out.Due(h.out.Now + idlePoll)
+	// All copies look at the same instant, so that an idle node is woken once and not for each.
+	h.out.Due(h.out.Now.Truncate(idlePoll) + idlePoll)
 	if pressure != (blocklog.Pressure{}) {
 		h.out.Due(h.out.Now + pressurePoll)
 	}
