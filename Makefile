@@ -89,6 +89,11 @@ bench-migrate: cluster bin/sandbox bin/bench-migrate bin/bench-index ## Measure 
 	@hack/debian-images.sh bin/debian
 	@bin/bench-migrate
 
+.PHONY: bench-scale
+bench-scale: cluster ## Measure what more data and more volumes cost an agent, against the targets
+	@$(BUILD) $(STRIP) -o bin/bench-scale ./hack/bench-scale
+	@bin/bench-scale
+
 .PHONY: lint
 lint: bin/golangci-lint ## Run go vet and golangci-lint
 	$(GO) vet ./...
