@@ -30,7 +30,6 @@ auth client required = none
 run dir = %[3]s
 crash dir = %[3]s
 keyring = %[3]s/keyring
-admin socket =
 log file = %[3]s/$name.log
 mon cluster log file = %[3]s/cluster.log
 mon data = %[3]s/$name

@@ -11,7 +11,7 @@ import (
 const (
 	chartColumns = 2
 	panelWidth   = 400
-	labelWidth   = 126
+	labelWidth   = 132
 	longestBar   = 200
 	rowHeight    = 20
 	// The chart has no background, so its colours must stand out from white and from black.

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
 	"github.com/godwit-storage/godwit/internal/sandbox"
@@ -85,6 +86,9 @@ func command(ctx context.Context, words ...string) *exec.Cmd {
 }
 
 func output(ctx context.Context, words ...string) ([]byte, error) {
+	// Ceph's tools wait for ever for a daemon that has died.
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
 	var complaints bytes.Buffer
 	cmd := command(ctx, words...)
 	cmd.Stderr = &complaints

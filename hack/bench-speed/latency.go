@@ -61,7 +61,7 @@ func (l *lab) disturb(ctx context.Context, d disturbance) (quiet, disturbed []fl
 	var before, during spans
 	w := watch(v.copyDirs())
 	// fio drains its queue whenever a log has to grow.
-	options := append([]string{"--write_lat_log=job", "--log_unix_epoch=1", "--log_entries=2000000", "--disable_slat=1"}, randWrite.options...)
+	options := append([]string{"--write_lat_log=job", "--log_unix_epoch=1", "--log_entries=1048576", "--disable_slat=1"}, randWrite.options...)
 	dir, err := l.fioDuring(ctx, v.direct(), options, func(ctx context.Context) (err error) {
 		began := time.Now()
 		if err := bench.Sleep(ctx, ramp+spell/2); err != nil {

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"runtime"
 	"slices"
 	"text/tabwriter"
 
@@ -90,7 +91,9 @@ func row(j job, samples []*sample) string {
 			}
 			return bench.Milliseconds(s.latencies.p99())
 		}),
-		median(func(s *sample) float64 { return float64(s.machine.busy.Microseconds()) / float64(s.requests) }),
+		median(func(s *sample) float64 {
+			return 1e6 * s.machine.share(s.machine.busy) * float64(runtime.NumCPU()) / s.perSecond()
+		}),
 		median(func(s *sample) float64 { return 100 * s.machine.share(s.machine.idle+s.machine.waiting) }),
 		median(func(s *sample) float64 { return float64(s.machine.readBytes+s.machine.writtenBytes) / float64(s.bytes) }))
 	if samples[0].spaceBytes == 0 {
