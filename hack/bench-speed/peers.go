@@ -11,6 +11,8 @@ import (
 // image is one unreplicated copy in a file, with or without a server.
 type image struct {
 	path, socket string
+	// cached means that its server uses the page cache.
+	cached bool
 }
 
 func (l *lab) newImage(name string) (*image, error) {
@@ -31,6 +33,16 @@ func (i *image) direct() endpoint {
 
 func (i *image) dropCache(context.Context) error { return evict(i.path) }
 
+// splitCache caches the image in single pages. Large writes leave large folios,
+// which would halve the rate of the small writes that follow.
+func (l *lab) splitCache(ctx context.Context, i *image) error {
+	if err := i.dropCache(ctx); err != nil {
+		return err
+	}
+	_, err := l.pass(ctx, i.direct(), seqWrite, "--bs=4k")
+	return err
+}
+
 // evict takes one file out of the page cache, which keeps pages that are dirty.
 func evict(path string) error {
 	file, err := os.Open(path)
@@ -48,7 +60,7 @@ func openNbdkit(ctx context.Context, l *lab) (store, error) {
 	if err != nil {
 		return nil, err
 	}
-	i.socket = i.path + ".sock"
+	i.socket, i.cached = i.path+".sock", true
 	return i, l.serve(ctx, i.path+".pid", "nbdkit", "--foreground", "--pidfile", i.path+".pid", "--unix", i.socket, "file", i.path)
 }
 

@@ -44,6 +44,8 @@ func measureTable(ctx context.Context, l *lab) ([]bench.Figure, error) {
 // takeTurn writes without a pause, since an idle volume sheds its garbage, and then reads.
 func (l *lab) takeTurn(ctx context.Context, t *team, r results) error {
 	v, isVolume := t.store.(*volume)
+	i, isImage := t.store.(*image)
+	cached := isImage && i.cached
 	timed := func(j job) func() error {
 		return func() error { return l.timeEntrants(ctx, t, j, r) }
 	}
@@ -62,9 +64,12 @@ func (l *lab) takeTurn(ctx context.Context, t *team, r results) error {
 		{!t.filled || t.runs(seqWrite), pass(seqWrite)},
 		{true, timed(seqWrite)},
 		{isVolume && t.runs(randWrite, flushWrite, randRead, seqRead, coldRead), func() error { return v.churn(ctx) }},
+		{cached && t.runs(randWrite, flushWrite), func() error { return l.splitCache(ctx, i) }},
 		{true, timed(randWrite)},
 		{true, timed(flushWrite)},
 		{t.runs(randRead, seqRead, coldRead), quiet},
+		// Reading ahead brings the large folios back, which suit reads.
+		{cached, func() error { return i.dropCache(ctx) }},
 		{t.runs(randRead, seqRead), pass(seqRead)},
 		{true, timed(randRead)},
 		{true, timed(seqRead)},
