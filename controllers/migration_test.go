@@ -1,12 +1,20 @@
 package controllers
 
 import (
+	"context"
+	"maps"
 	"testing"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/controllers/internal/plan"
+	"github.com/godwit-storage/godwit/internal/call"
 )
 
 func TestBandwidthGoesWhereDataIsLeft(t *testing.T) {
@@ -32,5 +40,102 @@ func TestTimeLeftGoesByTheRecentPace(t *testing.T) {
 	}
 	if left == nil || *left != 100 {
 		t.Errorf("the estimate is %v", left)
+	}
+}
+
+func leavingFor(site string) *v1alpha1.VolumeMigration {
+	return &v1alpha1.VolumeMigration{Name: "m", ID: "22222222-2222-4222-8222-222222222222", Site: site, FarName: "v"}
+}
+
+func TestAVolumeGrowsOnlyOnceItsMigrationIsGone(t *testing.T) {
+	c := newCluster(t, "a")
+	c.run()
+	v := c.serving("a")
+	c.EditStatus(t, v, func() { v.Status.Migration = leavingFor("dr") })
+	c.Edit(t, v, func() { v.Spec.Size = resource.MustParse("2Gi") })
+	c.awaitReason(v, v1alpha1.ConditionDegraded, "InSync") // of the new generation
+	if v.Status.Size != 1<<30 {
+		t.Fatalf("it grew to %d bytes", v.Status.Size)
+	}
+	c.EditStatus(t, v, func() { v.Status.Migration = nil })
+	c.await(v, "grow", func() bool { return v.Status.Size == 2<<30 })
+}
+
+func TestAMigrationRefusesARollback(t *testing.T) {
+	cp := &v1alpha1.VolumeCheckpoint{}
+	cp.Status.Volumes = []v1alpha1.CheckpointVolume{{Name: "v", Size: 1 << 30}}
+	cp.Status.Conditions = []metav1.Condition{plan.Condition(v1alpha1.ConditionReady, true, "Stored", "")}
+	switched := leavingFor("dr")
+	switched.Switched = true
+	home := &v1alpha1.MigrationOrigin{Site: "home"}
+	for _, test := range []struct {
+		leaving *v1alpha1.VolumeMigration
+		from    *v1alpha1.MigrationOrigin
+		arrival v1alpha1.Arrival
+		reason  string
+	}{
+		{leavingFor("dr"), nil, "", "Migrating"},
+		{switched, nil, "", "Migrated"},
+		{nil, home, "", "Migrating"},
+		{nil, home, v1alpha1.ArrivalReceiving, "Migrating"},
+		{nil, home, v1alpha1.ArrivalBorrowing, "Migrating"},
+		// These get as far as the attachment, which stops them short of the agent.
+		{nil, home, v1alpha1.ArrivalVerifying, "InUse"},
+		{nil, home, v1alpha1.ArrivalArrived, "InUse"},
+	} {
+		v := &v1alpha1.ReplicatedVolume{Spec: v1alpha1.ReplicatedVolumeSpec{MigratedFrom: test.from}}
+		v.Status.Size, v.Status.Migration, v.Status.Arrival = 1<<30, test.leaving, test.arrival
+		v.Status.Attachments = []v1alpha1.Attachment{{Node: "a"}}
+		if _, err := new(term).rollBack(t.Context(), v, cp, "v", "request"); call.Reason(err) != test.reason {
+			t.Errorf("%+v: got %v", test, err)
+		}
+	}
+}
+
+func TestMigrationBytesAreServedWhileTheMigrationExists(t *testing.T) {
+	c := newCluster(t)
+	r := &migrationReconciler{term: c.direct().term}
+	m := &v1alpha1.WANMigration{
+		ObjectMeta: metav1.ObjectMeta{Namespace: c.namespace, Name: "m"},
+		Spec:       v1alpha1.WANMigrationSpec{Volumes: []string{"v"}, Site: "dr"},
+	}
+	// served gathers the metric, by kind, after a look at the migration.
+	served := func(ctx context.Context) (map[string]float64, error) {
+		_, failure := r.Reconcile(ctx, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(m)})
+		families, err := metrics.Registry.Gather()
+		c.must(err)
+		kinds := map[string]float64{}
+		for _, family := range families {
+			for _, metric := range family.GetMetric() {
+				labels := map[string]string{}
+				for _, label := range metric.GetLabel() {
+					labels[label.GetName()] = label.GetValue()
+				}
+				if family.GetName() == "godwit_migration_bytes" && labels["namespace"] == c.namespace && labels["migration"] == "m" {
+					kinds[labels["kind"]] = metric.GetGauge().GetValue()
+				}
+			}
+		}
+		return kinds, failure
+	}
+	c.must(c.Create(t.Context(), m))
+	c.EditStatus(t, m, func() {
+		m.Status.Bytes = v1alpha1.MigrationBytes{Logical: 100, Zero: 50, Deduplicated: 30, Sent: 20, Changed: 7, Wire: 15}
+		m.Status.Progress.DoneBytes, m.Status.Progress.TotalBytes = 57, 60
+		// That leaves the look nothing to ask of an agent.
+		setConditions(m, &m.Status.Conditions, plan.Condition(v1alpha1.ConditionCompleted, true, "Migrated", "It has moved."))
+	})
+	want := map[string]float64{"logical": 100, "zero": 50, "deduplicated": 30, "sent": 20, "changed": 7, "wire": 15, "left": 3}
+	if got, err := served(t.Context()); err != nil || !maps.Equal(got, want) {
+		t.Fatalf("got %v, %v", got, err)
+	}
+	failing, cancel := context.WithCancel(t.Context())
+	cancel()
+	if got, _ := served(failing); !maps.Equal(got, want) {
+		t.Errorf("after a failed read: %v", got)
+	}
+	c.must(c.Delete(t.Context(), m))
+	if got, err := served(t.Context()); err != nil || len(got) > 0 {
+		t.Errorf("after the deletion: %v, %v", got, err)
 	}
 }
