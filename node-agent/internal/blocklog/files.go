@@ -169,6 +169,16 @@ func (s *fileSet) read(f *file, p []byte, offset int64) error {
 	return readFault(err)
 }
 
+// readCached is read if that needs nothing of the disk.
+func (s *fileSet) readCached(f *file, p []byte, offset int64) bool {
+	open := s.handles.acquireOpen(&f.handle)
+	if open == nil {
+		return false
+	}
+	defer s.handles.release(&f.handle)
+	return open.ReadCached(p, offset)
+}
+
 func readFault(err error) error {
 	if err != nil && (errors.Is(err, disk.ErrMedium) || errors.Is(err, io.EOF) || errors.Is(err, disk.ErrNotExist)) {
 		return fmt.Errorf("%w: %s", ErrCorrupt, err.Error())

@@ -55,6 +55,17 @@ func (t *handleTable) acquire(h *handle) (disk.File, error) {
 	return h.open, nil
 }
 
+// acquireOpen is acquire for a file that is open already. It returns nil for any other.
+func (t *handleTable) acquireOpen(h *handle) disk.File {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if h.open == nil || h.gone {
+		return nil
+	}
+	h.users++
+	return h.open
+}
+
 func (t *handleTable) evictLocked() {
 	for len(t.open) >= t.limit {
 		i := slices.IndexFunc(t.open, func(h *handle) bool { return h.users == 0 })

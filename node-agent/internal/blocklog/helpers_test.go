@@ -145,6 +145,9 @@ func wantCorrupt(t testing.TB, v View, b Block, stamp Seq) {
 	if !bytes.Equal(got, make([]byte, BlockSize)) {
 		t.Fatal("a read returned bad bytes")
 	}
+	if _, ok := v.ReadCached(b, got); ok {
+		t.Fatalf("a cached read of block %d succeeded", b)
+	}
 }
 
 // wantDamaged requires damage to the log's own structures.

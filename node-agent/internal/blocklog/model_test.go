@@ -363,7 +363,12 @@ func (w *world) verifyExcerpt(v View, cells []cell, since Seq) {
 func (w *world) verifyRead(v View, cells []cell) {
 	first, count := Block(w.rng.IntN(130)), Block(1+w.rng.IntN(10))
 	got, want := bytes.Repeat([]byte{1}, int(count)*BlockSize), []byte{}
+	cached := bytes.Clone(got)
+	cachedNewest, hit := v.ReadCached(first, cached)
 	newest, err := v.Read(first, got)
+	if hit && (err != nil || cachedNewest != newest || !bytes.Equal(cached, got)) {
+		w.t.Fatalf("the cached read of %d blocks from %d differs from the plain one, which returned %v", count, first, err)
+	}
 	var wantNewest Seq
 	for i, c := range cells[first : first+count] {
 		wantNewest = max(wantNewest, c.stamp)

@@ -34,17 +34,23 @@ func (f *fetch) in(buf []byte) []byte { return buf[f.at : f.at+BlockSize] }
 // and returns errGone if compaction removed a file first.
 func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
 	for len(fetches) > 0 {
-		first, n := &fetches[0], 1
-		for n < len(fetches) && fetches[n].at == first.at+n*BlockSize &&
-			fetches[n].entry.place == (place{first.entry.file, first.entry.offset + uint32(n)*BlockSize}) {
-			n++
-		}
+		n := runLength(fetches)
 		if err := s.fetchRun(fetches[:n], buf); err != nil {
 			return err
 		}
 		fetches = fetches[n:]
 	}
 	return nil
+}
+
+// runLength counts the first fetches that are neighbours both in their file and in the buffer.
+func runLength(fetches []fetch) int {
+	first, n := &fetches[0], 1
+	for n < len(fetches) && fetches[n].at == first.at+n*BlockSize &&
+		fetches[n].entry.place == (place{first.entry.file, first.entry.offset + uint32(n)*BlockSize}) {
+		n++
+	}
+	return n
 }
 
 func (s *fileSet) fetchRun(run []fetch, buf []byte) error {
@@ -110,6 +116,16 @@ func (p *readPlan) visit(b, count Block, e entry) bool {
 	return true
 }
 
+// zeroGaps wipes the blocks that are not fetched.
+func (p *readPlan) zeroGaps(buf []byte) {
+	filled := 0
+	for i := range p.fetches {
+		clear(buf[filled:p.fetches[i].at])
+		filled = p.fetches[i].at + BlockSize
+	}
+	clear(buf[filled:])
+}
+
 // overlay copies the unfetched blocks into buf. With a nil buf it only checks that it could.
 func (p *readPlan) overlay(fetched []Fetched, buf []byte) error {
 	for _, e := range p.unfetched {
@@ -156,16 +172,43 @@ func (v View) Read(first Block, p []byte, fetched ...Fetched) (newest Seq, err e
 			return 0, v.log.explain(err)
 		}
 	}
-	filled := 0
-	for i := range plan.fetches {
-		clear(p[filled:plan.fetches[i].at])
-		filled = plan.fetches[i].at + BlockSize
-	}
-	clear(p[filled:])
+	plan.zeroGaps(p)
 	if bad := zeroBad(plan.fetches, p); len(bad) > 0 {
 		return plan.newest, &bad[0]
 	}
 	return plan.newest, plan.overlay(fetched, p)
+}
+
+// ReadCached is Read for a caller that must not wait for the disk. It reports false,
+// with anything at all in p, unless the map's pages and the blocks are in memory and sound.
+func (v View) ReadCached(first Block, p []byte) (newest Seq, ok bool) {
+	count := Block(len(p) / BlockSize)
+	if len(p)%BlockSize != 0 || checkRange(first, count) != nil {
+		return 0, false
+	}
+	plan := readPlans.Get().(*readPlan)
+	defer readPlans.Put(plan)
+	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
+	v.log.mu.RLock()
+	_, err := v.walkLocked(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan, loadNothing)
+	v.log.mu.RUnlock()
+	if err != nil || len(plan.unfetched) > 0 {
+		return 0, false
+	}
+	for rest := plan.fetches; len(rest) > 0; {
+		f, n := &rest[0], runLength(rest)
+		if f.file == nil || !plan.files.readCached(f.file, p[f.at:f.at+n*BlockSize], int64(f.entry.offset)) {
+			return 0, false
+		}
+		rest = rest[n:]
+	}
+	for i := range plan.fetches {
+		if f := &plan.fetches[i]; Checksum(f.block, f.in(p)) != f.entry.sum {
+			return 0, false
+		}
+	}
+	plan.zeroGaps(p)
+	return plan.newest, true
 }
 
 // copyPlan is what the map says about the blocks of one Copy.

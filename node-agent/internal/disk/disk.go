@@ -63,6 +63,9 @@ type Entry struct {
 type File interface {
 	io.ReaderAt
 	io.WriterAt
+	// ReadCached fills p if the kernel has all of it in memory. It never waits for
+	// the device, and leaves every failure for ReadAt to explain.
+	ReadCached(p []byte, offset int64) bool
 	// WriteVectorAt writes the buffers one after another and returns how many
 	// bytes it wrote, also on error. It may change the elements of buffers, but
 	// not the bytes they point to.

@@ -126,6 +126,11 @@ func (f *osFile) ReadAt(p []byte, offset int64) (int, error) {
 	return n, classify(err)
 }
 
+func (f *osFile) ReadCached(p []byte, offset int64) bool {
+	n, err := unix.Preadv2(f.fd, [][]byte{p}, offset, unix.RWF_NOWAIT)
+	return err == nil && n == len(p)
+}
+
 func (f *osFile) WriteAt(p []byte, offset int64) (int, error) {
 	n, err := f.file.WriteAt(p, offset)
 	return n, classify(err)

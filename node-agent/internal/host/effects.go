@@ -11,6 +11,9 @@ import (
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
+// inlineReadBytes is the largest read that may hold up the volume's other events.
+const inlineReadBytes = 64 << 10
+
 // perform empties the outbox, and reports whether there was anything in it. A
 // message to this node is an event like any other, so it waits until the effects
 // of the last one are done.
@@ -150,20 +153,7 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 	s := c.store
 	switch j := job.(type) {
 	case *rep.Query:
-		h.spawn(Reading, func() (err error) {
-			if r := &j.Request; r.Op == blockio.Read {
-				j.Data, j.Newest, err = s.Read(r.Offset, r.Length, j.Fetched...)
-			} else {
-				j.Extents, j.Newest, err = s.Status(r.Offset, r.Length)
-			}
-			return err
-		}, func(err error) {
-			// With no other copy to take over, a damaged map page costs only its own blocks.
-			if j.Err = err; errors.Is(err, blocklog.ErrCorrupt) && !errors.Is(err, blocklog.ErrFailed) && len(h.config.Membership.InSync) == 1 {
-				err = nil
-			}
-			h.finish(c, j, err)
-		})
+		h.query(c, j)
 	case *rep.Lend:
 		h.spawn(Reading, func() (err error) {
 			j.Data, err = s.Lend(j.Block)
@@ -188,6 +178,32 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 	case *rep.Swap:
 		h.env.Swap(j.Next, func(stored rep.Membership, err error) { h.asEvent(func() { h.swapped(c, j, stored, err) }) })
 	}
+}
+
+// query answers a small read of cached blocks at once, which costs less than passing it on.
+func (h *Host) query(c *openCopy, j *rep.Query) {
+	s := c.store
+	if r := &j.Request; r.Op == blockio.Read && r.Length <= inlineReadBytes {
+		if j.Data, j.Newest = s.ReadCached(r.Offset, r.Length); j.Data != nil {
+			j.Err = nil
+			h.finish(c, j, nil)
+			return
+		}
+	}
+	h.spawn(Reading, func() (err error) {
+		if r := &j.Request; r.Op == blockio.Read {
+			j.Data, j.Newest, err = s.Read(r.Offset, r.Length, j.Fetched...)
+		} else {
+			j.Extents, j.Newest, err = s.Status(r.Offset, r.Length)
+		}
+		return err
+	}, func(err error) {
+		// With no other copy to take over, a damaged map page costs only its own blocks.
+		if j.Err = err; errors.Is(err, blocklog.ErrCorrupt) && !errors.Is(err, blocklog.ErrFailed) && len(h.config.Membership.InSync) == 1 {
+			err = nil
+		}
+		h.finish(c, j, err)
+	})
 }
 
 // synced takes the copy out of service on any error, since a later sync could

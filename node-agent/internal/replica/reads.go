@@ -27,6 +27,19 @@ func (s *Store) Read(offset, length int64, fetched ...blocklog.Fetched) (*buffer
 	return data, newest, nil
 }
 
+// ReadCached is Read if that needs nothing of the disk. Otherwise it returns nil.
+func (s *Store) ReadCached(offset, length int64) (*buffer.Buffer, rep.Seq) {
+	first, end := blocksOf(offset, length)
+	data := buffer.Get(int(end-first) * blockSize)
+	newest, ok := s.log.Head().ReadCached(first, data.B)
+	if !ok {
+		data.Release()
+		return nil, 0
+	}
+	data.B = data.B[offset%blockSize:][:length]
+	return data, newest
+}
+
 // Status says where the holes are in a first part of a range of bytes.
 func (s *Store) Status(offset, length int64) ([]blockio.Extent, rep.Seq, error) {
 	first, end := blocksOf(offset, length)

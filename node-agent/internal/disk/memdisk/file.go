@@ -66,6 +66,15 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
+// ReadCached misses for every third page, so that callers take both of their paths.
+func (f *file) ReadCached(p []byte, offset int64) bool {
+	if offset/pageSize%3 == 0 {
+		return false
+	}
+	_, err := f.ReadAt(p, offset)
+	return err == nil
+}
+
 // WriteAt writes as much as fits, like a real disk.
 func (f *file) WriteAt(p []byte, offset int64) (written int, err error) {
 	err = f.do("write", func() error {
