@@ -83,6 +83,7 @@ func Run(ctx context.Context, o Options) error {
 		}
 		device.PrepareProcess(o.Log)
 	}
+	relaxTimers()
 	pacing := start(ctx, func(ctx context.Context) error { paceCollector(ctx); return nil })
 	defer pacing.cancel()
 	var ready atomic.Bool

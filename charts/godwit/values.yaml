@@ -34,7 +34,7 @@ agent:
   # The most space to use on each node, such as 500Gi. Empty means the whole file system.
   capacity: ""
   # The most to send each second to copies that are behind. "0" means no limit.
-  catchUpRate: 200Mi
+  catchUpRate: 400Mi
   # The most to read each second for checkpoints of volumes that are being written; 0 for no limit.
   uploadRate: 12Mi
   mapCache: 128Mi

@@ -9,7 +9,7 @@ import (
 )
 
 func agentCommand() *cobra.Command {
-	o := nodeagent.Options{CatchUpBytesPerSecond: 200 << 20, UploadBytesPerSecond: 12 << 20, MapCacheBytes: 128 << 20}
+	o := nodeagent.Options{CatchUpBytesPerSecond: 400 << 20, UploadBytesPerSecond: 12 << 20, MapCacheBytes: 128 << 20}
 	o.VolumeBufferBytes, o.NodeBufferBytes = 256<<20, 1<<30
 	var level slog.Level
 	cmd := &cobra.Command{

@@ -646,7 +646,7 @@ spec:
             - --run-dir=/run/godwit
             - --nbd-socket=/run/godwit/nbd.sock
             - --front-end=auto
-            - --catch-up-rate=200Mi
+            - --catch-up-rate=400Mi
             - --upload-rate=12Mi
             - --map-cache=128Mi
             - --log-level=info

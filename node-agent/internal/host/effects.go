@@ -34,9 +34,7 @@ func (h *Host) perform() (busy bool) {
 func (h *Host) performOnce() bool {
 	o := &h.out
 	busy := len(o.Sends)+len(o.Releases)+len(o.Completions)+len(o.Jobs) > 0
-	for _, s := range o.Sends {
-		h.send(s.To, s.Message)
-	}
+	h.sendAll()
 	for _, b := range o.Releases {
 		b.Release()
 	}
@@ -44,13 +42,21 @@ func (h *Host) performOnce() bool {
 	for _, c := range o.Completions {
 		c.Request.Done(c.Request, c.Err)
 	}
-	o.Sends, o.Releases, o.Completions = emptied(o.Sends), emptied(o.Releases), emptied(o.Completions)
+	o.Releases, o.Completions = emptied(o.Releases), emptied(o.Completions)
 	// A job may add more, and ends them all if it takes the copy out of service.
 	for i := 0; i < len(o.Jobs) && h.copy != nil; i++ {
+		h.sendAll() // so that the peer works beside this job
 		h.run(h.copy, o.Jobs[i])
 	}
 	o.Jobs = emptied(o.Jobs)
 	return busy
+}
+
+func (h *Host) sendAll() {
+	for _, s := range h.out.Sends {
+		h.send(s.To, s.Message)
+	}
+	h.out.Sends = emptied(h.out.Sends)
 }
 
 func emptied[T any](s []T) []T {
@@ -95,7 +101,7 @@ func (h *Host) run(c *openCopy, job rep.Job) {
 		err, j.Err = &j.Err, c.apply(j.Change)
 	case *rep.Plan:
 		err = &j.Err
-		j.Range, j.Err = s.Plan()
+		j.Range, j.Err = s.Plan(j.From)
 	case *rep.Fill:
 		err, j.Err = &j.Err, s.Fill(j.Part)
 	case *rep.Commit:

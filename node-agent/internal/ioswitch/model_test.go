@@ -100,7 +100,7 @@ func catchUp(t testing.TB, follower, leader *replica.Store) {
 	state := leader.State()
 	must(t, follower.Follow(state.Head.Epoch, state.History))
 	for next := block(0); next < blocklog.Blocks; {
-		r, err := follower.Plan()
+		r, err := follower.Plan(0)
 		must(t, err)
 		part, _, err := leader.Sweep(r)
 		must(t, err)

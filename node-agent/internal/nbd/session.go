@@ -16,6 +16,9 @@ import (
 // hangupInterval is how often a reader with a full window looks for a hangup.
 const hangupInterval = 5 * time.Millisecond
 
+// socketBytes lets the reply to a large read leave without waking us for each part.
+const socketBytes = 1 << 20
+
 // session is the transmission phase of a connection. One goroutine reads and
 // submits requests, and another writes replies as they complete.
 //
@@ -32,6 +35,9 @@ type session struct {
 }
 
 func newSession(conn net.Conn, in *bufio.Reader, t terms, log *slog.Logger) *session {
+	if socket, ok := conn.(*net.UnixConn); ok {
+		_ = socket.SetWriteBuffer(socketBytes) // The kernel may grant less, which only costs speed.
+	}
 	return &session{
 		terms:   t,
 		conn:    conn,

@@ -27,12 +27,13 @@ func (s *Store) Follow(epoch rep.Epoch, history rep.History) error {
 	return nil
 }
 
-// Plan returns the next range to fetch.
-func (s *Store) Plan() (rep.Range, error) {
-	u := s.catchUp
-	if u == nil || u.Done() {
+// Plan returns the next range to fetch, once a part that ends at from is stored.
+func (s *Store) Plan(from blocklog.Block) (rep.Range, error) {
+	if s.catchUp == nil || max(from, s.catchUp.Next) >= blocklog.Blocks {
 		return rep.Range{}, fmt.Errorf("nothing to fetch: %w", ErrOutOfStep)
 	}
+	u := *s.catchUp
+	u.Next = max(u.Next, from)
 	r := u.Range()
 	var err error
 	r.Also, r.To, err = s.log.Head().Changed(r.From, r.To, r.Since, maxExtents)

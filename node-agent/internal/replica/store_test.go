@@ -141,7 +141,7 @@ func TestVersion1Opens(t *testing.T) {
 	if !reflect.DeepEqual(s.State(), &want) {
 		t.Fatalf("got %+v", s.State())
 	}
-	if r, err := s.Plan(); err != nil || r.From != 10 || r.Since != 2 {
+	if r, err := s.Plan(0); err != nil || r.From != 10 || r.Since != 2 {
 		t.Fatalf("the catch-up goes on with %+v, %v", r, err)
 	}
 	must(t, s.Lead(3))

@@ -78,6 +78,11 @@ func (b *backup) receive(message Message) {
 		}
 	case *Blocks:
 		if b.admit(m.Part.Records) {
+			// The primary reads the next part while this one is stored.
+			if b.fetching = m.Part.Next == blocklog.Blocks; !b.fetching && b.pressure == (blocklog.Pressure{}) {
+				b.fetching = true
+				b.out.start(&Plan{From: m.Part.Next})
+			}
 			b.out.start(&Fill{Part: m.Part})
 		}
 	case *Level:
@@ -136,7 +141,6 @@ func (b *backup) finished(job Job) {
 		err = j.Err
 		b.stored++
 		b.applied = j.Part.Head
-		b.fetching = j.Part.Next == blocklog.Blocks
 		b.fetchAt = b.out.Now + pause(b.pressure, dataBytes(j.Part.Records))
 	case *Commit:
 		err = j.Err

@@ -127,9 +127,11 @@ type Apply struct {
 	Change Change
 }
 
-// Plan finds the next Range of a catch-up.
+// Plan finds the next Range of a catch-up, leaving out the blocks below From.
 type Plan struct {
 	inline
+	From blocklog.Block
+
 	Range Range
 }
 
