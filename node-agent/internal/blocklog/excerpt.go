@@ -58,7 +58,7 @@ func (x *Excerpt) Read(buf []byte) ([]Record, bool) {
 		}
 		for i := range n {
 			f := &fetches[i]
-			if copy(f.in(buf), stored[f.entry.offset-first.offset:]); Checksum(f.block, f.in(buf)) != f.entry.sum {
+			if copy(f.in(buf), stored[f.entry.offset-first.offset:]); !f.matches(buf) {
 				return nil, false
 			}
 		}

@@ -169,6 +169,16 @@ func (s *fileSet) read(f *file, p []byte, offset int64) error {
 	return readFault(err)
 }
 
+// readVector is read into several buffers, whose elements it may change.
+func (s *fileSet) readVector(f *file, buffers [][]byte, offset int64) error {
+	open, err := s.handles.acquire(&f.handle)
+	if err == nil {
+		err = open.ReadVectorAt(buffers, offset)
+		s.handles.release(&f.handle)
+	}
+	return readFault(err)
+}
+
 // readCached is read if that needs nothing of the disk.
 func (s *fileSet) readCached(f *file, p []byte, offset int64) bool {
 	open := s.handles.acquireOpen(&f.handle)

@@ -11,86 +11,6 @@ import (
 // MaxCopyRecords bounds the records that one Copy returns.
 const MaxCopyRecords = 2048
 
-type verdict uint8
-
-const (
-	sound verdict = iota
-	mismatched
-	unreadable
-)
-
-// fetch is a stored block on its way into a buffer.
-type fetch struct {
-	block   Block
-	entry   entry
-	file    *file
-	at      int // In the buffer.
-	verdict verdict
-}
-
-func (f *fetch) in(buf []byte) []byte { return buf[f.at : f.at+BlockSize] }
-
-// fetchAll reads and judges blocks, neighbours with one call. It needs no lock,
-// and returns errGone if compaction removed a file first.
-func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
-	for len(fetches) > 0 {
-		n := runLength(fetches)
-		if err := s.fetchRun(fetches[:n], buf); err != nil {
-			return err
-		}
-		fetches = fetches[n:]
-	}
-	return nil
-}
-
-// runLength counts the first fetches that are neighbours both in their file and in the buffer.
-func runLength(fetches []fetch) int {
-	first, n := &fetches[0], 1
-	for n < len(fetches) && fetches[n].at == first.at+n*BlockSize &&
-		fetches[n].entry.place == (place{first.entry.file, first.entry.offset + uint32(n)*BlockSize}) {
-		n++
-	}
-	return n
-}
-
-func (s *fileSet) fetchRun(run []fetch, buf []byte) error {
-	first := &run[0]
-	if first.file == nil {
-		return missingFile(first.entry.file)
-	}
-	err := s.read(first.file, buf[first.at:first.at+len(run)*BlockSize], int64(first.entry.offset))
-	if err != nil && !errors.Is(err, ErrCorrupt) {
-		return err
-	}
-	for i := range run {
-		switch f := &run[i]; {
-		case err != nil && len(run) > 1:
-			// One by one, to learn which of them the medium has lost.
-			if err := s.fetchRun(run[i:i+1], buf); err != nil {
-				return err
-			}
-		case err != nil:
-			f.verdict = unreadable
-		case Checksum(f.block, f.in(buf)) != f.entry.sum:
-			f.verdict = mismatched
-		default:
-			f.verdict = sound
-		}
-	}
-	return nil
-}
-
-// zeroBad wipes the blocks that were not sound, and lists them.
-func zeroBad(fetches []fetch, buf []byte) (bad []CorruptError) {
-	for i := range fetches {
-		if f := &fetches[i]; f.verdict != sound {
-			clear(f.in(buf))
-			bad = append(bad, CorruptError{Block: f.block, Stamp: f.entry.stamp})
-		}
-	}
-	return bad
-}
-
 // readPlan is what the map says about the blocks of one Read.
 type readPlan struct {
 	files     *fileSet
@@ -192,20 +112,8 @@ func (v View) ReadCached(first Block, p []byte) (newest Seq, ok bool) {
 	v.log.mu.RLock()
 	_, err := v.walkLocked(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan, loadNothing)
 	v.log.mu.RUnlock()
-	if err != nil || len(plan.unfetched) > 0 {
+	if err != nil || len(plan.unfetched) > 0 || !plan.files.fetchCached(plan.fetches, p) {
 		return 0, false
-	}
-	for rest := plan.fetches; len(rest) > 0; {
-		f, n := &rest[0], runLength(rest)
-		if f.file == nil || !plan.files.readCached(f.file, p[f.at:f.at+n*BlockSize], int64(f.entry.offset)) {
-			return 0, false
-		}
-		rest = rest[n:]
-	}
-	for i := range plan.fetches {
-		if f := &plan.fetches[i]; Checksum(f.block, f.in(p)) != f.entry.sum {
-			return 0, false
-		}
 	}
 	plan.zeroGaps(p)
 	return plan.newest, true

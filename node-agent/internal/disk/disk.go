@@ -63,6 +63,9 @@ type Entry struct {
 type File interface {
 	io.ReaderAt
 	io.WriterAt
+	// ReadVectorAt fills the buffers one after another, or fails with io.EOF. It
+	// may change the elements of buffers.
+	ReadVectorAt(buffers [][]byte, offset int64) error
 	// ReadCached fills p if the kernel has all of it in memory. It never waits for
 	// the device, and leaves every failure for ReadAt to explain.
 	ReadCached(p []byte, offset int64) bool

@@ -136,28 +136,38 @@ func (f *osFile) WriteAt(p []byte, offset int64) (int, error) {
 	return n, classify(err)
 }
 
+func (f *osFile) ReadVectorAt(buffers [][]byte, offset int64) error {
+	_, err := f.transfer("preadv", unix.Preadv, buffers, offset, io.EOF)
+	return err
+}
+
 func (f *osFile) WriteVectorAt(buffers [][]byte, offset int64) (int, error) {
-	written, n := 0, 0
+	return f.transfer("pwritev", unix.Pwritev, buffers, offset, io.ErrShortWrite)
+}
+
+// transfer repeats a vectored call until it has moved every byte, or fails with short.
+func (f *osFile) transfer(op string, move func(int, [][]byte, int64) (int, error), buffers [][]byte, offset int64, short error) (int, error) {
+	moved, n := 0, 0
 	for {
 		for len(buffers) > 0 && n >= len(buffers[0]) {
 			n -= len(buffers[0])
 			buffers = buffers[1:]
 		}
 		if len(buffers) == 0 {
-			return written, nil
+			return moved, nil
 		}
 		buffers[0] = buffers[0][n:]
-		err := call("pwritev", f.file.Name(), func() (err error) {
-			n, err = unix.Pwritev(f.fd, buffers[:min(len(buffers), maxVectors)], offset+int64(written))
+		err := call(op, f.file.Name(), func() (err error) {
+			n, err = move(f.fd, buffers[:min(len(buffers), maxVectors)], offset+int64(moved))
 			return err
 		})
 		if err != nil {
-			return written, err
+			return moved, err
 		}
 		if n == 0 {
-			return written, io.ErrShortWrite
+			return moved, short
 		}
-		written += n
+		moved += n
 	}
 }
 

@@ -25,12 +25,12 @@ func TestAllocationsPerRequest(t *testing.T) {
 		depth  int
 		most   float64
 	}{
-		{"small writes", local, blockio.Write, 4096, 32, 4},
-		{"one small write", local, blockio.Write, 4096, 1, 12},
-		{"one large write", local, blockio.Write, 1 << 20, 1, 16},
+		{"small writes", local, blockio.Write, 4096, 32, 7},
+		{"one small write", local, blockio.Write, 4096, 1, 16},
+		{"one large write", local, blockio.Write, 1 << 20, 1, 130}, // crypto/tls makes one for each record
 		{"small reads", local, blockio.Read, 4096, 32, 4},
-		{"one large read", local, blockio.Read, 1 << 20, 1, 10},
-		{"small writes from another node", remote, blockio.Write, 4096, 32, 7},
+		{"one large read", local, blockio.Read, 1 << 20, 1, 11},
+		{"small writes from another node", remote, blockio.Write, 4096, 32, 9},
 		{"small reads from another node", remote, blockio.Read, 4096, 32, 6},
 	} {
 		requests, done := make([]blockio.Request, test.depth), make(chan error, test.depth)

@@ -37,9 +37,15 @@ func (p *primary) tendQueries(leaseEnds Time) {
 	})
 }
 
+// obstacles returns what a repair or a fetch could do about a job's error.
+func obstacles(err error) (*blocklog.CorruptError, *blocklog.UnfetchedError) {
+	bad, _ := errors.AsType[*blocklog.CorruptError](err)
+	missing, _ := errors.AsType[*blocklog.UnfetchedError](err)
+	return bad, missing
+}
+
 func (p *primary) queried(q *Query) {
-	var bad *blocklog.CorruptError
-	var missing *blocklog.UnfetchedError
+	bad, missing := obstacles(q.Err)
 	switch {
 	case q.client.closed:
 		p.out.release(q.Data)
@@ -50,10 +56,10 @@ func (p *primary) queried(q *Query) {
 		p.queries = append(p.queries, q)
 	case q.Err == nil:
 		p.answers = append(p.answers, q)
-	case errors.As(q.Err, &bad) && (q.repair == nil || q.repair.bad != *bad):
+	case bad != nil && (q.repair == nil || q.repair.bad != *bad):
 		q.repair = p.startRepair(*bad)
 		p.queries = append(p.queries, q)
-	case errors.As(q.Err, &missing):
+	case missing != nil:
 		q.repair = p.obtain(missing, &q.Fetched)
 		p.queries = append(p.queries, q)
 	default:

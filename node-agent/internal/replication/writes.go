@@ -111,8 +111,7 @@ func (p *primary) ready(c *client, pressure blocklog.Pressure) (n int, bytes int
 
 func (p *primary) written(j *Write) {
 	c := j.client
-	var bad *blocklog.CorruptError
-	var missing *blocklog.UnfetchedError
+	bad, missing := obstacles(j.Err)
 	switch {
 	case j.Err == nil:
 		p.stored++
@@ -124,9 +123,9 @@ func (p *primary) written(j *Write) {
 	case c == nil, c.changes[0].Completed != 0 && errors.Is(j.Err, blocklog.ErrNoSpace):
 		// Growth and replays cannot be refused, so they wait for room.
 		p.writeAt = p.out.Now + backOff
-	case errors.As(j.Err, &bad):
+	case bad != nil:
 		c.repair = p.startRepair(*bad)
-	case errors.As(j.Err, &missing):
+	case missing != nil:
 		c.repair = p.obtain(missing, &c.fetched)
 	case errors.Is(j.Err, blocklog.ErrNoSpace):
 		p.refuse(c, NoSpace)

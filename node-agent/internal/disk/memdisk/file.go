@@ -66,6 +66,16 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
+func (f *file) ReadVectorAt(buffers [][]byte, offset int64) error {
+	for _, p := range buffers {
+		if _, err := f.ReadAt(p, offset); err != nil {
+			return err
+		}
+		offset += int64(len(p))
+	}
+	return nil
+}
+
 // ReadCached misses for every third page, so that callers take both of their paths.
 func (f *file) ReadCached(p []byte, offset int64) bool {
 	if offset/pageSize%3 == 0 {
