@@ -64,5 +64,5 @@ func (s *Sandbox) launch(ctx context.Context, d daemon) error {
 		return fmt.Errorf("start %s: %w", d.name, err)
 	}
 	cmd.Dir = d.dir
-	return d.launch(cmd, s.options.Detach)
+	return d.launch(cmd, s.options)
 }

@@ -29,8 +29,8 @@ type process struct {
 
 func (p process) path(file string) string { return filepath.Join(p.dir, file) }
 
-// launch starts cmd in a session of its own, with its output in the log.
-func (p process) launch(cmd *exec.Cmd, detach bool) error {
+// launch starts cmd out of the reach of the terminal's signals, with its output in the log.
+func (p process) launch(cmd *exec.Cmd, o Options) error {
 	if err := os.MkdirAll(p.dir, 0o700); err != nil {
 		return err
 	}
@@ -40,8 +40,8 @@ func (p process) launch(cmd *exec.Cmd, detach bool) error {
 	}
 	defer log.Close()
 	cmd.Stdout, cmd.Stderr = log, log
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if !detach {
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: !o.SharePriorities, Setpgid: o.SharePriorities}
+	if !o.Detach {
 		cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
 	}
 	if err := cmd.Start(); err != nil {

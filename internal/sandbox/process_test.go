@@ -13,7 +13,7 @@ import (
 func launchShell(t *testing.T, script string) process {
 	t.Helper()
 	p := process{name: "shell", dir: t.TempDir()}
-	if err := p.launch(exec.Command("sh", "-c", script), false); err != nil {
+	if err := p.launch(exec.Command("sh", "-c", script), Options{}); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {

@@ -54,6 +54,9 @@ type Options struct {
 	Programs Programs
 	// Detach lets the processes outlive this one. Otherwise they die with it.
 	Detach bool
+	// SharePriorities keeps the processes in this one's session. A kernel with
+	// autogroups gives each session an equal share, whatever its threads' priorities.
+	SharePriorities bool
 	// Flags adds to the command line of the controller or a node, by name.
 	Flags map[string][]string
 }

@@ -22,7 +22,9 @@ type Bench struct {
 	// Flags is the sandbox's Options.Flags.
 	Flags map[string][]string
 	Runs  int
-	all   *[]*Bench
+
+	yielding bool
+	all      *[]*Bench
 }
 
 // Another returns one more sandbox for the same benchmark.
@@ -35,11 +37,11 @@ func (b *Bench) AnotherIn(parent string) (*Bench, error) {
 		return nil, err
 	}
 	flags := map[string][]string{}
-	s, err := sandbox.New(dir, sandbox.Options{Programs: b.Programs, Flags: flags})
+	s, err := sandbox.New(dir, sandbox.Options{Programs: b.Programs, Flags: flags, SharePriorities: b.yielding})
 	if err != nil {
 		return nil, err
 	}
-	other := &Bench{Sandbox: s, Programs: b.Programs, Flags: flags, Runs: b.Runs, all: b.all}
+	other := &Bench{Sandbox: s, Programs: b.Programs, Flags: flags, Runs: b.Runs, yielding: b.yielding, all: b.all}
 	*b.all = append(*b.all, other)
 	return other, nil
 }

@@ -24,6 +24,8 @@ import (
 type Benchmark struct {
 	Name string
 	Run  func(context.Context, *Bench) ([]Figure, error)
+	// Yielding must be set for YieldCores to have its effect.
+	Yielding bool
 	// Patience adds to the time that it may take.
 	Patience time.Duration
 }
@@ -91,7 +93,7 @@ func (b Benchmark) measure(ctx context.Context, programs sandbox.Programs, runs 
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute+time.Duration(runs)*time.Minute+b.Patience)
 	defer cancel()
 	var all []*Bench
-	first, err := (&Bench{Runs: runs, Programs: programs, all: &all}).Another()
+	first, err := (&Bench{Runs: runs, Programs: programs, yielding: b.Yielding, all: &all}).Another()
 	if err != nil {
 		return nil, err
 	}
