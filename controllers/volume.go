@@ -43,7 +43,7 @@ func watchVolumes(mgr manager.Manager, t *term) error {
 // unplaced reports whether the volume is looking for a node.
 func unplaced(v *v1alpha1.ReplicatedVolume) bool {
 	return !meta.IsStatusConditionTrue(v.Status.Conditions, v1alpha1.ConditionPlaced) ||
-		(v.Spec.FollowVM == v1alpha1.FollowReplica && v.Status.PreferredPrimary != v.Status.Primary)
+		(v.Spec.FollowVM == v1alpha1.FollowReplica && v.Status.PreferredPrimary != "" && v.Status.PreferredPrimary != v.Status.Primary)
 }
 
 // dependsOn reports whether a change of the node could change a decision about the

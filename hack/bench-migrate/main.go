@@ -24,8 +24,6 @@ const (
 	// linkRate is in bytes per second.
 	linkRate  = 100e6 / 8
 	roundTrip = 80 * time.Millisecond
-	// lookEvery is how often a migration is asked whether it has completed.
-	lookEvery = 50 * time.Millisecond
 )
 
 var longLink = relay.Shape{BitsPerSecond: linkRate * 8, RoundTrip: roundTrip}
@@ -96,7 +94,7 @@ func (s *sites) migrate(ctx context.Context, name string) (o outcome, err error)
 	for err == nil && !sandbox.Holds(o.Status.Conditions, v1alpha1.ConditionCompleted) {
 		if o.Status.Phase == v1alpha1.MigrationFailed {
 			err = errors.New("it failed")
-		} else if err = bench.Sleep(ctx, lookEvery); err == nil {
+		} else if err = bench.Sleep(ctx, lookEvery(o.Status.Phase)); err == nil {
 			err = s.near.Client().Get(ctx, client.ObjectKeyFromObject(o), o.WANMigration)
 		}
 	}
@@ -106,6 +104,14 @@ func (s *sites) migrate(ctx context.Context, name string) (o outcome, err error)
 	after, err := s.bothWays()
 	o.wire = after - before
 	return o, err
+}
+
+// lookEvery spares the API server, which shares the cores, until the end is near.
+func lookEvery(phase v1alpha1.MigrationPhase) time.Duration {
+	if phase == "" || phase == v1alpha1.MigrationPending || phase == v1alpha1.MigrationCopying {
+		return 500 * time.Millisecond
+	}
+	return 50 * time.Millisecond
 }
 
 // forget removes a migration, and its volume at both sites.

@@ -25,10 +25,8 @@ type Excerpt struct {
 func (x *Excerpt) Take(v View, to Block, since Seq, maxDataBytes int) bool {
 	l := v.log
 	x.plan.files, x.plan.maxBlocks = &l.files, min(maxDataBytes, MaxBatchBytes)/BlockSize
-	l.mu.RLock()
-	defer l.mu.RUnlock()
 	q := query{ranges: []Extent{{Count: min(to, Blocks)}}, onlyChanged: true, since: since, nodes: walkNodes}
-	next, err := v.walkLocked(q, &x.plan, loadNothing)
+	next, err := v.walkCached(q, &x.plan)
 	return err == nil && next == Blocks && !slices.ContainsFunc(x.plan.records, func(r Record) bool { return r.Kind == Unfetched })
 }
 

@@ -109,9 +109,7 @@ func (v View) ReadCached(first Block, p []byte) (newest Seq, ok bool) {
 	plan := readPlans.Get().(*readPlan)
 	defer readPlans.Put(plan)
 	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
-	v.log.mu.RLock()
-	_, err := v.walkLocked(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan, loadNothing)
-	v.log.mu.RUnlock()
+	_, err := v.walkCached(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan)
 	if err != nil || len(plan.unfetched) > 0 || !plan.files.fetchCached(plan.fetches, p) {
 		return 0, false
 	}

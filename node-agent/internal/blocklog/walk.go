@@ -44,6 +44,13 @@ func (v View) walk(q query, to visitor) (Block, error) {
 	return next, l.explain(err)
 }
 
+// walkCached is walk if that needs nothing of the disk, and otherwise returns errNotCached.
+func (v View) walkCached(q query, to visitor) (Block, error) {
+	v.log.mu.RLock()
+	defer v.log.mu.RUnlock()
+	return v.walkLocked(q, to, loadNothing)
+}
+
 func (v View) walkLocked(q query, to visitor, mode loadMode) (Block, error) {
 	if err := v.log.state(); err != nil {
 		return 0, err

@@ -63,7 +63,7 @@ type run struct{ zeros, data int64 }
 // want picks the units to send of the oldest offer that had no want yet.
 type want struct{ units bitmap }
 
-// data continues the zstd stream with the wanted units, short ones filled up with zeros.
+// data continues the zstd stream, which may have several frames, with the wanted units, short ones filled up with zeros.
 type data struct{ packed []byte }
 
 // withheld says how long the data would have been.

@@ -1,10 +1,8 @@
 package dedup
 
 import (
-	"bytes"
 	"context"
 	"io"
-	"math/bits"
 	"sync"
 	"sync/atomic"
 
@@ -16,8 +14,12 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/fingerprint"
 )
 
-// offerSteps ends an offer among written zeros, so that the receiver shows progress.
-const offerSteps = 64
+const (
+	// offerSteps ends an offer among written zeros, so that the receiver shows progress.
+	offerSteps = 64
+	// aheadBytes is how far the compressor must be ahead of the link to take its time.
+	aheadBytes = 8 << 20
+)
 
 type sender struct {
 	ctx   context.Context
@@ -34,6 +36,8 @@ type sender struct {
 	wants, reasks chan request
 	outbox        chan []byte
 	acks          chan *offered
+	// queued is the length of what is in outbox.
+	queued atomic.Int64
 
 	mu sync.Mutex
 	// open holds the offers without an ack, by number.
@@ -204,12 +208,7 @@ func (s *sender) gather(dst []byte, reader *fingerprint.Reader, r request) ([]by
 }
 
 func (s *sender) compress() error {
-	var packed bytes.Buffer
-	// Both ends allocate twice the history, which a small image need not pay for.
-	history := min(historyBytes, 1<<bits.Len64(uint64(s.hello.size-s.hello.from)|unitSize))
-	// Units have their fingerprints, so the stream needs no checksum.
-	encoder, err := zstd.NewWriter(&packed, zstd.WithEncoderLevel(zstd.SpeedBetterCompression),
-		zstd.WithWindowSize(history), zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false))
+	packer, err := newPacker(s.hello.size - s.hello.from)
 	if err != nil {
 		return err
 	}
@@ -223,23 +222,22 @@ func (s *sender) compress() error {
 		if plain, err = s.gather(plain[:0], &reader, r); err != nil {
 			return err
 		}
-		packed.Reset()
-		if _, err := encoder.Write(plain); err != nil {
+		packed, err := packer.pack(plain, s.queued.Load() < aheadBytes)
+		if err != nil {
 			return err
 		}
-		if err := encoder.Flush(); err != nil {
-			return err
-		}
-		length := int64(packed.Len())
+		length := int64(len(packed))
 		var m message = &withheld{length}
 		if !s.dry {
 			if err := s.credit.Acquire(s.ctx, length); err != nil {
 				return err
 			}
 			r.credit.Store(length)
-			m = &data{packed.Bytes()}
+			m = &data{packed}
 		}
-		if err := put(s.ctx, s.outbox, frameOf(m)); err != nil {
+		frame := frameOf(m)
+		s.queued.Add(int64(len(frame)))
+		if err := put(s.ctx, s.outbox, frame); err != nil {
 			return err
 		}
 	}
@@ -252,6 +250,7 @@ func (s *sender) transmit() error {
 		frame, err := take(s.ctx, s.outbox)
 		if err == nil {
 			err = s.link.write(frame)
+			s.queued.Add(-int64(len(frame)))
 		}
 		if err != nil {
 			return err

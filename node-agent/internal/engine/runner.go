@@ -19,7 +19,8 @@ import (
 )
 
 const (
-	swapTimeout = 3 * time.Second
+	// swapPatience is how long a swap waits for its turn at the API server.
+	swapPatience = 3 * time.Second
 	// panicPause keeps a volume that panics again and again from taking a core.
 	panicPause = 100 * time.Millisecond
 )
@@ -204,7 +205,7 @@ func (r *runner) Throttle(bytes int, then func()) {
 // Swap implements host.Env.
 func (r *runner) Swap(next replication.Membership, then func(replication.Membership, error)) {
 	go func() {
-		ctx, cancel := context.WithTimeout(context.Background(), swapTimeout)
+		ctx, cancel := context.WithTimeout(context.Background(), swapPatience)
 		defer cancel()
 		stored, err := r.engine.options.Cluster.Swap(ctx, VolumeID(r.id.String()), next)
 		r.do(func() { then(stored, err) })

@@ -92,13 +92,13 @@ func (f *follower[T]) list(ctx context.Context) (version string, err error) {
 }
 
 // resume watches for term after term, since a list costs as much as the cluster is
-// large. It returns if one ends early: the server may come back from a backup, with
-// versions that mean something else.
+// large. It returns if one ends early or brings not even a bookmark: the server may come
+// back from a backup, with versions that mean something else.
 func (f *follower[T]) resume(ctx context.Context, version string, term time.Duration) (err error) {
 	for {
-		began := time.Now()
+		began, from := time.Now(), version
 		// The margin is for a server whose clock runs faster.
-		if version, err = f.watch(ctx, version, term); err != nil || time.Since(began) < term-term/1000 {
+		if version, err = f.watch(ctx, from, term); err != nil || version == from || time.Since(began) < term-term/1000 {
 			return err
 		}
 	}

@@ -129,7 +129,7 @@ func (p *publisher) publish(ctx context.Context) error {
 	}
 	status.Address, status.Zone = p.Address, p.zone(ctx, status.Zone)
 	usage := p.engine.Usage()
-	moved := usageMoved(status, usage, time.Since(p.usageWritten) >= p.usageRest())
+	moved := usageMoved(status, usage, time.Since(p.usageWritten) >= p.usageRest(status, usage))
 	if moved {
 		status.Capacity, status.Used, status.Free = *wholeMebibytes(usage.Capacity), wholeMebibytes(usage.Used), wholeMebibytes(usage.Free)
 	}
@@ -158,7 +158,11 @@ func (p *publisher) zone(ctx context.Context, present string) string {
 	return p.labelledZone
 }
 
-func (c *Cluster) usageRest() time.Duration {
+// usageRest grows with the cluster, except near a full pool, where small steps decide placements.
+func (c *Cluster) usageRest(status *v1alpha1.StorageNodeStatus, usage engine.Usage) time.Duration {
+	if status.Free == nil || min(usage.Free, status.Free.Value()) < usage.Capacity/50 {
+		return usageRefresh
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return max(usageRefresh, time.Duration(len(c.addresses))*usageRefreshPerNode)

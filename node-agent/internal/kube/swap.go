@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -17,6 +18,9 @@ import (
 // swapsMax bounds the swaps in flight. When a node dies, hundreds are due at once. A
 // server that shared its time among them all could finish none before its deadline.
 const swapsMax = 32
+
+// swapTimeout counts from when a swap gets its turn, for the same reason.
+const swapTimeout = 3 * time.Second
 
 // Swap implements engine.Cluster. It also refuses, by returning what is stored,
 // to add a member that is leaving or not placed: the controller frees a leaving
@@ -32,7 +36,7 @@ func (c *Cluster) Swap(ctx context.Context, id engine.VolumeID, next replication
 	if v == nil {
 		return replication.Membership{}, fmt.Errorf("swap: no volume has the ID %s", id)
 	}
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), swapTimeout)
 	defer cancel()
 	wanted := storedForm(next)
 	// The cached version saves a round trip when it is current. The write is
