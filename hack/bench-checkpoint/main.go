@@ -33,7 +33,7 @@ func main() {
 		{Name: "boot", Run: measureBoot},
 		{Name: "history", Run: measureHistory},
 		// Last, because the disk is busy for a while after so much is deleted.
-		{Name: "pause", Run: measurePauses, Yielding: true},
+		{Name: "pause", Run: measurePauses, OneSession: true},
 	})
 }
 

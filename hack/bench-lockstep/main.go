@@ -17,9 +17,9 @@ const mib = 1 << 20
 var quick = flag.Bool("quick", false, "use sizes that are too small for the figures to count")
 
 func main() {
-	bench.Main(5, []bench.Benchmark{
-		{Name: "writes", Run: measureWrites},
-		{Name: "primary", Run: measurePrimary},
+	bench.Main(9, []bench.Benchmark{
+		{Name: "writes", Run: measureWrites, OneSession: true},
+		{Name: "primary", Run: measurePrimary, OneSession: true},
 		{Name: "merge", Run: measureMerge},
 		{Name: "failover", Run: measureFailover},
 	})

@@ -29,7 +29,7 @@ func main() {
 	bench.Main(5, []bench.Benchmark{
 		{Name: "lag", Run: measureLag},
 		{Name: "backlog", Run: measureBacklog},
-		{Name: "latency", Run: measureLatency, Yielding: true},
+		{Name: "latency", Run: measureLatency, OneSession: true},
 		{Name: "empty", Run: measureEmpty},
 	})
 }

@@ -23,8 +23,8 @@ type Bench struct {
 	Flags map[string][]string
 	Runs  int
 
-	yielding bool
-	all      *[]*Bench
+	oneSession bool
+	all        *[]*Bench
 }
 
 // Another returns one more sandbox for the same benchmark.
@@ -37,11 +37,11 @@ func (b *Bench) AnotherIn(parent string) (*Bench, error) {
 		return nil, err
 	}
 	flags := map[string][]string{}
-	s, err := sandbox.New(dir, sandbox.Options{Programs: b.Programs, Flags: flags, SharePriorities: b.yielding})
+	s, err := sandbox.New(dir, sandbox.Options{Programs: b.Programs, Flags: flags, SharePriorities: b.oneSession})
 	if err != nil {
 		return nil, err
 	}
-	other := &Bench{Sandbox: s, Programs: b.Programs, Flags: flags, Runs: b.Runs, yielding: b.yielding, all: b.all}
+	other := &Bench{Sandbox: s, Programs: b.Programs, Flags: flags, Runs: b.Runs, oneSession: b.oneSession, all: b.all}
 	*b.all = append(*b.all, other)
 	return other, nil
 }

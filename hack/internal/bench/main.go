@@ -24,8 +24,9 @@ import (
 type Benchmark struct {
 	Name string
 	Run  func(context.Context, *Bench) ([]Figure, error)
-	// Yielding must be set for YieldCores to have its effect.
-	Yielding bool
+	// OneSession has the kernel schedule the sandboxes as it does this program and its
+	// other children. YieldCores needs that.
+	OneSession bool
 	// Patience adds to the time that it may take.
 	Patience time.Duration
 }
@@ -93,7 +94,7 @@ func (b Benchmark) measure(ctx context.Context, programs sandbox.Programs, runs 
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute+time.Duration(runs)*time.Minute+b.Patience)
 	defer cancel()
 	var all []*Bench
-	first, err := (&Bench{Runs: runs, Programs: programs, yielding: b.Yielding, all: &all}).Another()
+	first, err := (&Bench{Runs: runs, Programs: programs, oneSession: b.OneSession, all: &all}).Another()
 	if err != nil {
 		return nil, err
 	}

@@ -108,7 +108,12 @@ func (a *assembler) store(p *plan) error {
 		a.now.count(crossed, below)
 		a.later.count(crossed, u.Length-below)
 	}
-	return a.target.Store(a.cut(next))
+	batch, n := a.cut(next)
+	if err := a.target.Store(batch); err != nil {
+		return err
+	}
+	a.blocks, a.content = slices.Delete(a.blocks, 0, n), a.content[:copy(a.content, a.content[n*blockSize:])]
+	return nil
 }
 
 func (b *Batch) count(crossed bool, bytes int64) {
@@ -143,8 +148,8 @@ func (a *assembler) place(offset int64, p []byte) {
 	}
 }
 
-// cut takes out the blocks below next.
-func (a *assembler) cut(next blocklog.Block) Batch {
+// cut makes a batch of the blocks below next, and counts them.
+func (a *assembler) cut(next blocklog.Block) (Batch, int) {
 	batch := a.now
 	span := min(int64(next)*blockSize, a.hello.size) - min(int64(a.next)*blockSize, a.hello.size)
 	batch.Next, batch.Zero = next, span-batch.Sent-batch.Deduplicated
@@ -162,6 +167,5 @@ func (a *assembler) cut(next blocklog.Block) Batch {
 		r.Count, r.Data, r.Sums = r.Count+1, a.content[from:to:to], append(r.Sums, blocklog.Checksum(b, block))
 	}
 	a.next, a.now, a.later = next, a.later, Batch{}
-	a.blocks, a.content = slices.Delete(a.blocks, 0, n), bytes.Clone(a.content[n*blockSize:])
-	return batch
+	return batch, n
 }

@@ -57,7 +57,7 @@ type Target struct {
 
 // Batch makes the volume equal to the image below Next.
 type Batch struct {
-	// Records are Data, in ascending order, and belong to Store.
+	// Records are Data, in ascending order, and their memory is reused once Store has succeeded.
 	Records []blocklog.Record
 	Next    blocklog.Block
 	// These add up to the image's bytes since the batch before.

@@ -9,7 +9,7 @@ import (
 
 const (
 	// spellBytes is the least input between two changes of level, since each loses the history.
-	spellBytes = 16 << 20
+	spellBytes = 32 << 20
 	// quickHistoryBytes is as far back as the quick level finds matches.
 	quickHistoryBytes = 8 << 20
 )
@@ -23,10 +23,11 @@ type packer struct {
 	current         *zstd.Encoder
 	// spell is the input at the present level, and lead how much more was thorough than quick.
 	spell, lead int64
+	leastSpell  int64
 }
 
 func newPacker(imageBytes int64) (*packer, error) {
-	p := &packer{}
+	p := &packer{leastSpell: spellBytes}
 	// Both ends allocate twice the history, which a small image need not pay for.
 	history := min(historyBytes, 1<<bits.Len64(uint64(imageBytes)|unitSize))
 	encoder := func(level zstd.EncoderLevel, history int) (*zstd.Encoder, error) {
@@ -46,10 +47,10 @@ func newPacker(imageBytes int64) (*packer, error) {
 func (p *packer) pack(plain []byte, linkWaits bool) ([]byte, error) {
 	p.packed.Reset()
 	next := p.thorough
-	if linkWaits && p.lead >= spellBytes || p.current == p.quick && p.spell < spellBytes {
+	if linkWaits && p.lead >= p.leastSpell {
 		next = p.quick
 	}
-	if next != p.current && (p.current == nil || p.spell >= spellBytes) {
+	if next != p.current && (p.current == nil || p.spell >= p.leastSpell) {
 		if p.current != nil {
 			if err := p.current.Close(); err != nil {
 				return nil, err

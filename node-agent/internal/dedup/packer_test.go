@@ -8,12 +8,13 @@ import (
 )
 
 func TestChangesOfLevelKeepTheStreamWhole(t *testing.T) {
-	const piece, pieces = 2 << 20, 4 * spellBytes / (2 << 20)
+	const piece, pieces = 256 << 10, 16
 	for _, linkWaits := range []bool{false, true} {
 		p, err := newPacker(piece * pieces)
 		if err != nil {
 			t.Fatal(err)
 		}
+		p.leastSpell = 4 * piece
 		r := &receiver{linked: t.Context(), data: make(chan message, 1)}
 		a, err := newAssembler(r, Target{})
 		if err != nil {

@@ -1,6 +1,7 @@
 package fingerprint
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"io"
@@ -69,6 +70,8 @@ func (s *Searcher) Search(ctx context.Context, tables []*Table, prints []Print) 
 			rest = append(rest, i)
 		}
 	}
+	// In this order, prints that share a page share its read.
+	slices.SortFunc(rest, func(a, b int) int { return bytes.Compare(prints[a][:], prints[b][:]) })
 	order, lastHits := make([]int, len(tables)), make([]int64, len(tables))
 	for i, t := range tables {
 		order[i], lastHits[i] = i, t.lastHit.Load()
@@ -80,7 +83,7 @@ func (s *Searcher) Search(ctx context.Context, tables []*Table, prints []Print) 
 		if ctx.Err() != nil {
 			break
 		}
-		v := visit{searcher: s, table: tables[t], buffer: buffer}
+		v := visit{searcher: s, table: tables[t], buffer: buffer, buffered: -1}
 		found := func(i int) (ok bool) {
 			if hits[i].Offset, ok = v.find(prints[i]); ok {
 				hits[i].Table = t
@@ -104,6 +107,8 @@ type visit struct {
 	searcher *Searcher
 	table    *Table
 	buffer   page
+	// buffered is the number of the page in buffer.
+	buffered int
 	file     io.ReaderAt
 	release  func()
 	err      error
@@ -133,6 +138,10 @@ func (v *visit) find(p Print) (offset int64, ok bool) {
 }
 
 func (v *visit) read(page int) (err error) {
+	if page == v.buffered {
+		return nil
+	}
+	v.buffered = page // After an error, the table is not read again.
 	if v.file == nil {
 		if v.file, v.release, err = v.table.Open(); err != nil {
 			return err
