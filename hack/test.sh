@@ -21,6 +21,10 @@ cluster=$(echo "$tested" | sed -n 's/ kubernetes//p')
 echo "==> Running the simulation"
 run ./node-agent/internal/simulation
 
+echo "==> Counting allocations, which the race detector would add to"
+# shellcheck disable=SC2046
+run -run Alloc $(grep -rl --include='*_test.go' AllocsPerRun node-agent | xargs dirname | sed 's|^|./|' | sort -u)
+
 if command -v "$("$GO" env CC | cut -d ' ' -f 1)" >/dev/null; then
 	race() (export CGO_ENABLED=1 GOFLAGS="${GOFLAGS:-} -race" && "$@")
 elif [ "${CI:-}" = true ] || [ "${RACE:-}" = all ]; then

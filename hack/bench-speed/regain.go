@@ -11,19 +11,27 @@ import (
 type readRates struct{ cold, warm []float64 }
 
 func measureRegain(ctx context.Context, l *lab) ([]bench.Figure, error) {
-	var first, later readRates
+	var first, once, later readRates
 	for range l.Runs {
 		v, err := l.filledVolume(ctx, 2)
 		if err != nil {
 			return nil, err
 		}
-		for _, step := range []func(context.Context) error{first.of(v), v.churn, l.quiet, later.of(v), v.remove} {
+		// This leaves no garbage beside live data.
+		eachBlockOnce := func(ctx context.Context) error {
+			_, err := l.pass(ctx, v.direct(), job{options: []string{"--rw=randwrite", "--bs=4k", "--iodepth=32", "--end_fsync=1"}})
+			return err
+		}
+		for _, step := range []func(context.Context) error{first.of(v), eachBlockOnce, l.quiet, once.of(v), v.churn, l.quiet, later.of(v), v.remove} {
 			if err := step(ctx); err != nil {
 				return nil, err
 			}
 		}
 	}
-	return []bench.Figure{regained("warm", first.warm, later.warm), regained("cold", first.cold, later.cold)}, nil
+	return []bench.Figure{
+		regained("warm", first.warm, later.warm), regained("cold", first.cold, later.cold),
+		regained("each block once, warm", first.warm, once.warm), regained("each block once, cold", first.cold, once.cold),
+	}, nil
 }
 
 // of returns a step that reads a volume once from the disk, and then twice from the cache.

@@ -140,6 +140,16 @@ func (l *Log) applyLocked(b *Batch, f frame, segment *file) error {
 	if err := l.blocks.apply(b.Records, segment, f.dataAt()); err != nil {
 		return err
 	}
+	var jumps int64
+	for i := range b.Records {
+		if r := &b.Records[i]; r.Kind == Data {
+			if r.Block < l.following {
+				jumps++
+			}
+			l.following = r.Block + r.Count
+		}
+	}
+	l.files.addJumps(segment, jumps)
 	l.notes.apply(b.Notes)
 	l.appended = f.index
 	l.tailBytes += f.headerBytes + f.dataBytes + recordTailBytes*int64(1+len(b.Records))

@@ -90,7 +90,8 @@ func TestHotPathsDoNotAllocatePerBlock(t *testing.T) {
 		{"notes", 0, func() { notes.write(t, nil) }},
 		{"32 writes", 3, func() { small.write(t, address) }}, // The system call's vector.
 		{"write and sync", 0, func() { notes.write(t, nil); check(t, l.Sync()) }},
-		{"read", 0, func() { _, _ = l.Head().Read(0, buf) }},
+		{"read of a block", 0, func() { _, _ = l.Head().Read(0, buf[:BlockSize]) }},
+		{"scattered read", 16, func() { _, _ = l.Head().Read(0, buf) }}, // The vectors again.
 	} {
 		if got := testing.AllocsPerRun(50, c.run); got > c.most {
 			t.Errorf("%s: %v allocations, want at most %v", c.name, got, c.most)

@@ -19,29 +19,35 @@ type round struct {
 	cursor Block
 	buf    []byte
 
+	// sorting means that the round is for order, and need not gain any space.
+	sorting  bool
 	appended uint64 // When the round began.
 	before   totals
 }
 
-// beginRound picks victims that gain the given bytes, or as many as there is room to copy.
+// beginRound picks victims that gain the given bytes, or as many as there is room
+// to copy. With no gain to make, it picks the scattered files.
 func (l *Log) beginRound(gain int64) {
 	l.appendMu.Lock()
 	defer l.appendMu.Unlock()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	files := slices.DeleteFunc(l.files.sorted(), func(f *file) bool { return f.reclaimable() == 0 })
+	r := &round{victims: map[uint32]*file{}, sorting: gain == 0, appended: l.appended, before: l.files.totals}
+	files := slices.DeleteFunc(l.files.sorted(), func(f *file) bool {
+		return r.sorting && !f.scattered() || !r.sorting && f.reclaimable() == 0
+	})
 	slices.SortStableFunc(files, func(a, b *file) int {
 		return cmp.Compare(float64(a.live)/float64(a.size), float64(b.live)/float64(b.size))
 	})
-	r := &round{victims: map[uint32]*file{}, appended: l.appended, before: l.files.totals}
 	granted := l.pool.space.promise(l.tenant, l.options.SegmentBytes, func(budget int64) (cost int64) {
 		for _, f := range files {
 			// Half as much again, for the pages that the moves make dirty.
 			needed := f.live + f.live/2
-			if f.live > 0 && len(r.victims) > 0 && (gain <= 0 || cost+needed > budget) {
+			if f.live > 0 && len(r.victims) > 0 && (gain <= 0 && !r.sorting || cost+needed > budget) {
 				break
 			}
 			l.sealLocked(f)
+			l.files.addJumps(f, -f.jumps) // One try, even if some blocks stay behind.
 			r.victims[f.number] = f
 			gain, cost = gain-f.reclaimable(), cost+needed
 		}
@@ -72,7 +78,7 @@ func (l *Log) endRound() error {
 	l.upkeep.round = nil
 	l.pool.space.endPromise(l.tenant)
 	// Without appends, each round must shrink the log, or there would be no last one.
-	if cmp.Or(cmp.Compare(now.dataSize, r.before.dataSize), cmp.Compare(now.mapSize, r.before.mapSize)) >= 0 {
+	if !r.sorting && cmp.Or(cmp.Compare(now.dataSize, r.before.dataSize), cmp.Compare(now.mapSize, r.before.mapSize)) >= 0 {
 		l.upkeep.fruitless = setback{true, r.appended}
 	}
 	return err

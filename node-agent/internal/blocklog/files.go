@@ -51,7 +51,12 @@ type file struct {
 	handle handle
 	// stuck is set when compaction could not read a block and left it behind.
 	stuck bool
+	// jumps counts the records of a segment that went back to a lower address. It is not stored.
+	jumps int64
 }
+
+// scattered reports whether the file looks like random writes of under 64 KiB, half of which go back.
+func (f *file) scattered() bool { return f.jumps*32*BlockSize > f.size }
 
 // reclaimable returns the bytes that compaction would gain from the file, or 0
 // if that is too little for the copying. The thresholds are above the overhead
@@ -73,6 +78,7 @@ type totals struct {
 	mapSize, mapLive   int64
 	reclaimable        int64
 	dead               int64 // In files with nothing live.
+	scattered          int64 // Live in scattered files.
 }
 
 func (t *totals) add(f *file, sign int64) {
@@ -86,6 +92,9 @@ func (t *totals) add(f *file, sign int64) {
 	t.reclaimable += sign * f.reclaimable()
 	if f.live == 0 {
 		t.dead += sign * f.size
+	}
+	if f.scattered() {
+		t.scattered += sign * f.live
 	}
 }
 
@@ -136,6 +145,12 @@ func (s *fileSet) addSize(f *file, bytes int64) {
 func (s *fileSet) addLive(f *file, bytes int64) {
 	s.totals.add(f, -1)
 	f.live += bytes
+	s.totals.add(f, 1)
+}
+
+func (s *fileSet) addJumps(f *file, jumps int64) {
+	s.totals.add(f, -1)
+	f.jumps += jumps
 	s.totals.add(f, 1)
 }
 

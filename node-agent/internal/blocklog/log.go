@@ -68,6 +68,7 @@ type Log struct {
 	blocks          blockMap
 	notes           noteTable
 	appended        uint64 // Index of the last frame.
+	following       Block  // The block after the last data appended.
 	tailBytes       int64
 	checkpointBytes int64
 	upkeep          upkeep

@@ -79,6 +79,12 @@ func (l *Log) wantedGainLocked(idle bool, room room) int64 {
 	return 0
 }
 
+// worthSortingLocked reports whether enough was written at random to move it into
+// address order although it holds little garbage, and there is room to spare.
+func (l *Log) worthSortingLocked(room room) bool {
+	return l.files.scattered > max(l.files.dataLive/4, 2*l.options.SegmentBytes) && room.data > 2*room.reserve
+}
+
 func (l *Log) nextChoreLocked(idle bool, room room) chore {
 	u, m := &l.upkeep, &l.blocks
 	switch {
@@ -96,7 +102,7 @@ func (l *Log) nextChoreLocked(idle bool, room room) chore {
 		return endChore
 	case u.round != nil:
 		return sweepChore
-	case l.wantedGainLocked(idle, room) > 0 && l.pool.space.canPromise(l.options.SegmentBytes):
+	case (l.wantedGainLocked(idle, room) > 0 || idle && l.worthSortingLocked(room)) && l.pool.space.canPromise(l.options.SegmentBytes):
 		return beginChore
 	case l.files.dead >= 2*l.options.SegmentBytes, idle && (l.tailBytes > 0 || m.dirty > 0 || l.files.dead > 0):
 		return checkpointChore
