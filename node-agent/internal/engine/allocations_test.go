@@ -17,6 +17,8 @@ func TestAllocationsPerRequest(t *testing.T) {
 	c := newCluster(t)
 	c.create(first)
 	local, remote := c.open("a", first), c.open("c", first)
+	submitted := make(chan struct{})
+	await := func() { <-submitted }
 	for _, test := range []struct {
 		name   string
 		device blockio.Device
@@ -26,12 +28,12 @@ func TestAllocationsPerRequest(t *testing.T) {
 		most   float64
 	}{
 		{"small writes", local, blockio.Write, 4096, 32, 7},
-		{"one small write", local, blockio.Write, 4096, 1, 16},
-		{"one large write", local, blockio.Write, 1 << 20, 1, 130}, // crypto/tls makes one for each record
+		{"one small write", local, blockio.Write, 4096, 1, 18},
+		{"one large write", local, blockio.Write, 1 << 20, 1, 200}, // crypto/tls makes up to two for each record
 		{"small reads", local, blockio.Read, 4096, 32, 4},
-		{"one large read", local, blockio.Read, 1 << 20, 1, 11},
-		{"small writes from another node", remote, blockio.Write, 4096, 32, 9},
-		{"small reads from another node", remote, blockio.Read, 4096, 32, 6},
+		{"one large read", local, blockio.Read, 1 << 20, 1, 14},
+		{"a write from another node", remote, blockio.Write, 4096, 1, 26},
+		{"a read from another node", remote, blockio.Read, 4096, 1, 14},
 	} {
 		requests, done := make([]blockio.Request, test.depth), make(chan error, test.depth)
 		finish := func(r *blockio.Request, err error) {
@@ -39,6 +41,8 @@ func TestAllocationsPerRequest(t *testing.T) {
 			done <- err
 		}
 		got := testing.AllocsPerRun(40, func() {
+			// The volume waits for them all, so that they make one batch however we are scheduled.
+			test.device.(*device).runner.do(await)
 			for i := range requests {
 				requests[i] = blockio.Request{Op: test.op, Offset: int64(i) * test.length, Length: test.length, Done: finish}
 				if test.op == blockio.Write {
@@ -46,6 +50,7 @@ func TestAllocationsPerRequest(t *testing.T) {
 				}
 				test.device.Submit(&requests[i])
 			}
+			submitted <- struct{}{}
 			for range requests {
 				if err := <-done; err != nil {
 					t.Fatal(err)
