@@ -213,17 +213,18 @@ func TestShutdownSendsNoErrors(t *testing.T) {
 }
 
 func TestBrokenClientsHarmNoOther(t *testing.T) {
-	r := start(t, 1<<20)
+	const length = 4 * socketBytes // No reply fits in the socket, even once the kernel has doubled it.
+	r := start(t, length)
 	deaf := r.simple()
-	deaf.write(repeat(nbdproto.Request{Command: nbdproto.CmdRead, Length: 1 << 20}, 200))
-	await(t, &r.submitted, maxBytesInFlight>>20)
+	deaf.write(repeat(nbdproto.Request{Command: nbdproto.CmdRead, Length: length}, 200))
+	await(t, &r.submitted, maxBytesInFlight/length)
 
 	babbling := r.simple()
 	babbling.write(bytes.Repeat([]byte("garbage"), 10))
 	babbling.expectDropped()
 
 	must(t, r.client().Flush())
-	equal(t, r.submitted.Load(), maxBytesInFlight>>20+1)
+	equal(t, r.submitted.Load(), maxBytesInFlight/length+1)
 	must(t, deaf.Close())
 	await(t, &r.handles, 1)
 }
