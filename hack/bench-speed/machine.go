@@ -22,11 +22,12 @@ type usage struct {
 
 // parseUsage takes /proc/stat, and /proc/vmstat behind it if the bytes are wanted.
 func parseUsage(text string) (u usage, err error) {
-	var user, nice, system, idle, waiting, irq, softirq, stolen time.Duration
+	var user, nice, system, idle, waiting, irq, softirq, stolen int64
 	if _, err := fmt.Sscanf(text, "cpu %d %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &waiting, &irq, &softirq, &stolen); err != nil {
 		return u, fmt.Errorf("read /proc/stat: %w", err)
 	}
-	u = usage{busy: (user + nice + system + irq + softirq) * tick, idle: idle * tick, waiting: waiting * tick, stolen: stolen * tick}
+	ticks := func(n int64) time.Duration { return time.Duration(n) * tick }
+	u = usage{busy: ticks(user + nice + system + irq + softirq), idle: ticks(idle), waiting: ticks(waiting), stolen: ticks(stolen)}
 	for name, bytes := range map[string]*int64{"pgpgin": &u.readBytes, "pgpgout": &u.writtenBytes} {
 		if _, rest, found := strings.Cut(text, "\n"+name+" "); found {
 			_, scanErr := fmt.Sscan(rest, bytes)

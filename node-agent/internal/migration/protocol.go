@@ -119,7 +119,7 @@ func (m *receipt) Walk(c *codec.Codec) {
 	codec.Uint(c, &m.partial)
 	codec.Uint(c, &m.next)
 	c.Require(m.next <= blocklog.Blocks, "block out of range")
-	m.tally.walk(c)
+	(*tally).walk(&m.tally, c)
 	codec.Uint(c, &m.lacking)
 	c.Bytes(&m.obstacle)
 }

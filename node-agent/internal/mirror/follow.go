@@ -63,12 +63,12 @@ func (r *receiver) serve(hangUp context.CancelFunc) error {
 	} else if st.role == leading {
 		return errBothLead
 	}
-	r.end.mu.Lock()
+	r.mu.Lock()
 	r.hangUp()
 	if r.hangUp = hangUp; st.role == parting {
 		r.wantsLead = time.Time{} // that wish was granted, and the lead has gone back since
 	}
-	r.end.mu.Unlock()
+	r.mu.Unlock()
 	go r.whileFollowing(r.Context, hangUp)
 	r.receiving.Lock()
 	defer r.receiving.Unlock()
@@ -213,9 +213,9 @@ func checkPart(p *farcopy.Part, pass *catchup.Plan) error {
 }
 
 func (r *receiver) acknowledge() farcopy.Message {
-	r.end.mu.Lock()
+	r.mu.Lock()
 	wants := time.Now().Before(r.wantsLead)
-	r.end.mu.Unlock()
+	r.mu.Unlock()
 	r.ackMu.Lock()
 	defer r.ackMu.Unlock()
 	a := r.ack
@@ -225,8 +225,8 @@ func (r *receiver) acknowledge() farcopy.Message {
 
 // hearOf notes that the source is there, and what it has said of the lag.
 func (r *receiver) hearOf(p *farcopy.Pulse) {
-	r.end.mu.Lock()
-	defer r.end.mu.Unlock()
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if r.fedAt = time.Now(); p != nil {
 		r.heard, r.heardAt = *p, r.fedAt
 	}
