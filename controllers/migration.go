@@ -63,10 +63,13 @@ type move struct {
 func (r *migrationReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	// A guest may be waiting, so no step is wasted on a stale view.
 	m, err := find[v1alpha1.WANMigration](ctx, r.live, request.Namespace, request.Name)
+	if err != nil {
+		return conclude(0, err)
+	}
 	if m == nil {
 		r.histories.Delete(request.NamespacedName)
 		forgetMigrationBytes(request.Namespace, request.Name)
-		return conclude(0, err)
+		return conclude(0, nil)
 	}
 	v := &move{migrationReconciler: r, m: m, stored: m.DeepCopy()}
 	recheck, err := v.step(ctx)
