@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
 )
@@ -20,6 +21,7 @@ func measureRegain(ctx context.Context, l *lab) ([]bench.Figure, error) {
 		// This leaves no garbage beside live data.
 		eachBlockOnce := func(ctx context.Context) error {
 			_, err := l.pass(ctx, v.direct(), job{options: []string{"--rw=randwrite", "--bs=4k", "--iodepth=32", "--end_fsync=1"}})
+			v.written = time.Now()
 			return err
 		}
 		for _, step := range []func(context.Context) error{first.of(v), eachBlockOnce, l.quiet, once.of(v), v.churn, l.quiet, later.of(v), v.remove} {

@@ -33,5 +33,6 @@ func (l *Lease) Await(ctx context.Context) error {
 		case <-time.After(leasePoll):
 		}
 	}
-	return nil
+	// A primary that hands over gives up what is left of its lease.
+	return context.Cause(l.Reign.Context)
 }

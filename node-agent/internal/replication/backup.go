@@ -18,6 +18,9 @@ type backup struct {
 	fetchAt                 Time
 	unsyncedBytes           int64
 
+	// invitedUntil and claimEnds are zero until a hand-over to this copy gets that far.
+	invitedUntil, claimEnds Time
+
 	applied Seq
 	acked   Ack
 }
@@ -72,6 +75,8 @@ func (b *backup) receive(message Message) {
 			b.election.restart(b.out.Now)
 			b.election.heir = true
 		}
+	case *Invite:
+		b.invitedUntil = b.out.Now + invitation
 	case *Append:
 		if b.admit(m.Change.Records) {
 			b.out.start(&Apply{Change: m.Change})
@@ -157,6 +162,9 @@ func (b *backup) finished(job Job) {
 }
 
 func (b *backup) tick() {
+	if !b.inherit() {
+		return
+	}
 	if !b.welcomed {
 		if b.synced < b.promisedAt {
 			return

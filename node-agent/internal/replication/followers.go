@@ -152,6 +152,8 @@ func (p *primary) fromFollower(f *follower, message Message) {
 	switch m := message.(type) {
 	case *Bye:
 		p.endStream(f)
+	case *Claim:
+		p.stepDown("")
 	case *Welcome:
 		f.streaming, f.streamed, f.heardAt = true, p.head(), p.out.Now
 		f.replica, f.leaseEnds = m.Replica, f.openedAt+Lease

@@ -50,6 +50,12 @@ type Welcome struct {
 // Bye ends a stream, from either side.
 type Bye struct{ Stream }
 
+// Invite asks a level member to win the next epoch while it goes on following.
+type Invite struct{ Stream }
+
+// Claim says that the member has, and asks the primary to resign.
+type Claim struct{ Stream }
+
 // Resign ends a stream and surrenders the lease.
 type Resign struct {
 	Stream

@@ -23,6 +23,9 @@ type primary struct {
 	barrierAt              Time
 	// parting is what the set is to sync before a hand-over, or zero.
 	parting Seq
+	// inviteAt holds off the next hand-over after one that no heir took up.
+	inviteAt    Time
+	invitations int
 
 	clients []*client
 	// turn is the client whose changes are looked at first.
@@ -90,8 +93,11 @@ func (p *primary) tick() {
 		p.held, p.durable = max(p.held, set.applied), max(p.durable, set.synced)
 		p.serving = p.serving || p.out.Due(p.promiseEnds)
 	}
-	if !p.serving || p.handOver() {
+	if !p.serving {
 		return
+	}
+	if set.level { // or the heir would inherit a member that is about to be dropped
+		p.handOver()
 	}
 	if p.rebasing() {
 		p.rebase()

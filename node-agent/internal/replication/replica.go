@@ -35,9 +35,6 @@ type Replica struct {
 	syncedHead                 Seq
 	syncing                    bool
 
-	// handOverAt holds off the next hand-over after one that no heir took up.
-	handOverAt Time
-
 	// held means that a secondary VM runs on the copy.
 	held bool
 
@@ -73,17 +70,14 @@ func (r *Replica) Configure(config Config) {
 	if r.primary != nil && now.Epoch > r.primary.epoch {
 		r.stepDown("")
 	}
-	if now.Primary != r.node {
-		r.handOverAt = 0
-	}
-	if r.backup != nil && now.Epoch > r.backup.stream.Epoch {
+	if r.backup != nil && now.Epoch > r.backup.stream.Epoch && !r.backup.won(now) {
 		r.unfollow()
 	}
 	if r.primary != nil {
 		r.primary.proposed = nil // whatever was proposed at an older revision can no longer land
 		r.primary.fence()
 	}
-	// An heir may hear only now that it has joined the set. Its hand-over would not be tried again soon.
+	// An heir may hear only now that it has joined the set. The primary that chose it has stopped.
 	if !r.election.heir || now.Epoch != before.Epoch {
 		r.election.restart(r.out.Now + electAfter)
 	}

@@ -44,8 +44,8 @@ const (
 
 	// fullRetry is how long a copy with a full pool stays out.
 	fullRetry = 5 * time.Second
-	// handOverRetry spaces the tries at an heir that cannot reach the API server.
-	handOverRetry = 30 * time.Second
+	// invitation is how long an heir tries for the next epoch. It is asked again after twice that.
+	invitation = time.Second
 
 	// holdLimit is the longest that a cut of several volumes holds up the guest,
 	// and cutLimit how long a cut waits to be released.

@@ -16,6 +16,8 @@ var sabotage = flag.Bool("sabotage", false, "plant bugs, one at a time, and requ
 var plantedBugs = []struct{ name, file, correct, broken string }{
 	{"successor does not wait for the lease", "replication/primary.go",
 		"p.serving || p.out.Due(p.promiseEnds)", "true"},
+	{"heir takes the lease for surrendered", "replication/handover.go",
+		"b.unfollow() // and wait the lease out", "b.leaveStream()"},
 	{"primary reads without a lease", "replication/queries.go",
 		"q.arrived >= leaseEnds", "q.arrived < 0"},
 	{"primary stops waiting for a backup before it is dropped", "replication/primary.go",

@@ -456,7 +456,7 @@ func TestPrimaryMovesToThePreferredNode(t *testing.T) {
 		for _, m := range []*machine{n[2], n[0], n[1]} {
 			w.api.config.Prefer = m.node
 			w.api.changed()
-			for range 100 {
+			for range 400 {
 				g.requirePause(300 * ms)
 			}
 			w.requirePrimary(m)
@@ -464,6 +464,58 @@ func TestPrimaryMovesToThePreferredNode(t *testing.T) {
 		if w.api.config.Membership.Revision != 4 {
 			w.fail("a hand-over changed the set")
 		}
+	})
+}
+
+func TestHandOverDoesNotPauseForTheAPIServer(t *testing.T) {
+	s := plain(3, 2)
+	s.latency = 100 * us
+	story(t, s, func(w *world, g *guest, n []*machine) {
+		w.api.cutOff[1] = true
+		w.api.config.Prefer = n[1].node
+		w.api.changed()
+		for _, primary := range []*machine{n[0], n[1]} {
+			for range 800 {
+				g.requirePause(50 * ms)
+				w.run(10 * ms)
+			}
+			w.requirePrimary(primary)
+			w.api.cutOff[1] = false
+		}
+		g.readAll()
+	})
+}
+
+func TestLeavingPrimaryTriesEveryHeir(t *testing.T) {
+	for _, cutOff := range []int{1, 2} {
+		story(t, plain(4, 3), func(w *world, g *guest, n []*machine) {
+			w.api.cutOff[cutOff] = true
+			w.api.config.Copies = 2
+			w.api.leave(n[0].node)
+			w.api.changed()
+			w.await("the other heir", func() bool { return w.api.config.Membership.Primary == n[3-cutOff].node })
+			g.readAll()
+		})
+	}
+}
+
+func TestHeirWaitsOutTheLeaseOfAPrimaryThatDoesNotResign(t *testing.T) {
+	story(t, plain(3, 2), func(w *world, g *guest, n []*machine) {
+		local := n[0].process.attach()
+		local.readAll()
+		w.api.cutOff[1] = true
+		w.api.config.Prefer = n[1].node
+		w.api.changed()
+		w.run(300 * ms)
+		// n1 has been invited. n0 hears no more of anyone, and reads on under its lease.
+		w.isolate(n[0], true)
+		w.api.cutOff[0], w.api.cutOff[1] = true, false
+		for range 300 {
+			g.submit(blockio.Write, 0, block, false)
+			local.submit(blockio.Read, 0, block, false)
+			w.run(20 * ms)
+		}
+		w.requirePrimary(n[1])
 	})
 }
 

@@ -131,6 +131,12 @@ func (w *walker) walk(message rep.Message) byte {
 		w.handle(&m.Handle)
 		codec.Uint(c, &m.ID)
 		return 21
+	case *rep.Invite:
+		w.stream(&m.Stream)
+		return 22
+	case *rep.Claim:
+		w.stream(&m.Stream)
+		return 23
 	}
 	panic(fmt.Sprintf("bug: %T has no encoding", message))
 }

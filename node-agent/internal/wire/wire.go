@@ -41,6 +41,8 @@ var kinds = [...]func() rep.Message{
 	19: func() rep.Message { return new(rep.Request) },
 	20: func() rep.Message { return new(rep.Reply) },
 	21: func() rep.Message { return new(rep.Noted) },
+	22: func() rep.Message { return new(rep.Invite) },
+	23: func() rep.Message { return new(rep.Claim) },
 }
 
 // Encode appends a frame to dst.

@@ -60,6 +60,8 @@ func samples() []rep.Message {
 		&rep.Request{Handle: handle, ID: 13, Op: blockio.Write, FUA: true, Offset: 1024, Length: 4096, Completed: 2, Data: frameOf(block)},
 		&rep.Reply{Handle: handle, ID: 13, Outcome: rep.NoSpace, Durable: 12, Extents: []blockio.Extent{{Length: 512, Hole: true}}, Data: frameOf(block)},
 		&rep.Noted{Handle: handle, ID: 13},
+		&rep.Invite{Stream: stream},
+		&rep.Claim{Stream: stream},
 	}
 }
 
