@@ -33,26 +33,20 @@ func (f *fetch) precedes(next *fetch) bool {
 	return next.entry.place == place{f.entry.file, f.entry.offset + BlockSize}
 }
 
-// fetcher is the memory that fetchAll reuses.
+// fetcher groups fetches into runs, which are neighbours in a file and take one call
+// wherever they go in the buffer. Each round of compaction leaves a range's blocks
+// in order, but between those of other rounds.
 type fetcher struct {
 	order   []*fetch
+	runs    [][]*fetch
 	vectors [][]byte
 }
 
 var fetchers = sync.Pool{New: func() any { return new(fetcher) }}
 
-// fetchAll reads and judges blocks. It needs no lock, and returns errGone if
-// compaction removed a file first.
-//
-// Neighbours in a file take one call, wherever they go in the buffer. Each round of
-// compaction leaves a range's blocks in order, but between those of other rounds.
-func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
+func newFetcher(fetches []fetch) *fetcher {
 	x := fetchers.Get().(*fetcher)
-	defer func() {
-		clear(x.order)
-		fetchers.Put(x)
-	}()
-	x.order = x.order[:0]
+	x.order, x.runs = x.order[:0], x.runs[:0]
 	for i := range fetches {
 		x.order = append(x.order, &fetches[i])
 	}
@@ -62,10 +56,66 @@ func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
 		for n < len(rest) && rest[n-1].precedes(rest[n]) {
 			n++
 		}
-		if err := x.fetchRun(s, rest[:n], buf); err != nil {
+		x.runs, rest = append(x.runs, rest[:n]), rest[n:]
+	}
+	return x
+}
+
+func (x *fetcher) release() {
+	clear(x.order)
+	fetchers.Put(x)
+}
+
+// aim points the vectors at a run's parts of the buffer.
+func (x *fetcher) aim(run []*fetch, buf []byte) {
+	x.vectors = x.vectors[:0]
+	for i, start := 0, 0; i < len(run); i++ {
+		if i > 0 && run[i].at == run[i-1].at+BlockSize {
+			x.vectors = x.vectors[:len(x.vectors)-1]
+		} else {
+			start = run[i].at
+		}
+		x.vectors = append(x.vectors, buf[start:run[i].at+BlockSize])
+	}
+}
+
+// takeCached drops the runs that were in memory and sound. The kernel may begin to read the others.
+func (x *fetcher) takeCached(s *fileSet, buf []byte) {
+	x.runs = slices.DeleteFunc(x.runs, func(run []*fetch) bool {
+		x.aim(run, buf)
+		defer clear(x.vectors)
+		if run[0].file == nil || !s.readCached(run[0].file, x.vectors, int64(run[0].entry.offset)) {
+			return false
+		}
+		for _, f := range run {
+			if f.verdict = sound; !f.matches(buf) {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+// fetchCached reports whether all the blocks were in memory, and are sound.
+func (s *fileSet) fetchCached(fetches []fetch, buf []byte) bool {
+	x := newFetcher(fetches)
+	defer x.release()
+	x.takeCached(s, buf)
+	return len(x.runs) == 0
+}
+
+// fetchAll reads and judges blocks. It needs no lock, and returns errGone if
+// compaction removed a file first.
+func (s *fileSet) fetchAll(fetches []fetch, buf []byte) error {
+	x := newFetcher(fetches)
+	defer x.release()
+	if len(x.runs) > 1 {
+		x.takeCached(s, buf) // so that the waits below overlap
+	}
+	for _, run := range x.runs {
+		if err := x.fetchRun(s, run, buf); err != nil {
 			return err
 		}
-		rest = rest[n:]
 	}
 	return nil
 }
@@ -75,15 +125,7 @@ func (x *fetcher) fetchRun(s *fileSet, run []*fetch, buf []byte) error {
 	if first.file == nil {
 		return missingFile(first.entry.file)
 	}
-	x.vectors = x.vectors[:0]
-	for i, start := 0, first.at; i < len(run); i++ {
-		if i > 0 && run[i].at == run[i-1].at+BlockSize {
-			x.vectors = x.vectors[:len(x.vectors)-1]
-		} else {
-			start = run[i].at
-		}
-		x.vectors = append(x.vectors, buf[start:run[i].at+BlockSize])
-	}
+	x.aim(run, buf)
 	err := s.readVector(first.file, x.vectors, int64(first.entry.offset))
 	clear(x.vectors)
 	if err != nil && !errors.Is(err, ErrCorrupt) {
@@ -105,21 +147,6 @@ func (x *fetcher) fetchRun(s *fileSet, run []*fetch, buf []byte) error {
 		}
 	}
 	return nil
-}
-
-// fetchCached reports whether all the blocks were in memory, and are sound.
-func (s *fileSet) fetchCached(fetches []fetch, buf []byte) bool {
-	for rest := fetches; len(rest) > 0; {
-		first, n := &rest[0], 1
-		for n < len(rest) && rest[n-1].precedes(&rest[n]) && rest[n].at == first.at+n*BlockSize {
-			n++
-		}
-		if first.file == nil || !s.readCached(first.file, buf[first.at:first.at+n*BlockSize], int64(first.entry.offset)) {
-			return false
-		}
-		rest = rest[n:]
-	}
-	return !slices.ContainsFunc(fetches, func(f fetch) bool { return !f.matches(buf) })
 }
 
 // zeroBad wipes the blocks that were not sound, and lists them.

@@ -194,14 +194,14 @@ func (s *fileSet) readVector(f *file, buffers [][]byte, offset int64) error {
 	return readFault(err)
 }
 
-// readCached is read if that needs nothing of the disk.
-func (s *fileSet) readCached(f *file, p []byte, offset int64) bool {
+// readCached is readVector if that needs nothing of the disk.
+func (s *fileSet) readCached(f *file, buffers [][]byte, offset int64) bool {
 	open := s.handles.acquireOpen(&f.handle)
 	if open == nil {
 		return false
 	}
 	defer s.handles.release(&f.handle)
-	return open.ReadCached(p, offset)
+	return open.ReadCached(buffers, offset)
 }
 
 func readFault(err error) error {

@@ -66,9 +66,9 @@ type File interface {
 	// ReadVectorAt fills the buffers one after another, or fails with io.EOF. It
 	// may change the elements of buffers.
 	ReadVectorAt(buffers [][]byte, offset int64) error
-	// ReadCached fills p if the kernel has all of it in memory. It may start
+	// ReadCached fills the buffers if the kernel has all of it in memory. It may start
 	// a read but does not wait for it, and leaves every failure for ReadAt to explain.
-	ReadCached(p []byte, offset int64) bool
+	ReadCached(buffers [][]byte, offset int64) bool
 	// WriteVectorAt writes the buffers one after another and returns how many
 	// bytes it wrote, also on error. It may change the elements of buffers, but
 	// not the bytes they point to.

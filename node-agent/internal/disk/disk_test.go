@@ -42,14 +42,14 @@ func TestRealAndFakeAgree(t *testing.T) {
 			if n, err := f.ReadAt(make([]byte, 10), 19995); n != 5 || !errors.Is(err, io.EOF) {
 				t.Fatalf("read %d bytes at the end: %v", n, err)
 			}
-			if f.ReadCached(make([]byte, 10), 19995) || !errors.Is(f.ReadVectorAt([][]byte{make([]byte, 4), make([]byte, 4)}, 19995), io.EOF) {
+			if f.ReadCached([][]byte{make([]byte, 10)}, 19995) || !errors.Is(f.ReadVectorAt([][]byte{make([]byte, 4), make([]byte, 4)}, 19995), io.EOF) {
 				t.Fatal("a read past the end succeeded")
 			}
 			parts := make([]byte, 3000)
 			if err := f.ReadVectorAt(slices.Collect(slices.Chunk(parts, 2)), 5000); err != nil || !bytes.Equal(parts, want[5000:8000]) {
 				t.Fatalf("read other bytes into several buffers (%v)", err)
 			}
-			if cached := make([]byte, 100); f.ReadCached(cached, 5000) && !bytes.Equal(cached, want[5000:5100]) {
+			if cached := make([]byte, 100); f.ReadCached([][]byte{cached[:1], cached[1:]}, 5000) && !bytes.Equal(cached, want[5000:5100]) {
 				t.Fatal("the cache has other bytes")
 			}
 			check(t, errors.Join(f.Close(), fs.Rename(one, two), disk.WriteAtomic(fs, one, nil)))

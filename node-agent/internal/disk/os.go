@@ -126,9 +126,12 @@ func (f *osFile) ReadAt(p []byte, offset int64) (int, error) {
 	return n, classify(err)
 }
 
-func (f *osFile) ReadCached(p []byte, offset int64) bool {
-	n, err := unix.Preadv2(f.fd, [][]byte{p}, offset, unix.RWF_NOWAIT)
-	return err == nil && n == len(p)
+func (f *osFile) ReadCached(buffers [][]byte, offset int64) bool {
+	n, err := unix.Preadv2(f.fd, buffers, offset, unix.RWF_NOWAIT)
+	for _, p := range buffers {
+		n -= len(p)
+	}
+	return err == nil && n == 0
 }
 
 func (f *osFile) WriteAt(p []byte, offset int64) (int, error) {

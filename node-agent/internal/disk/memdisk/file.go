@@ -77,12 +77,8 @@ func (f *file) ReadVectorAt(buffers [][]byte, offset int64) error {
 }
 
 // ReadCached misses for every third page, so that callers take both of their paths.
-func (f *file) ReadCached(p []byte, offset int64) bool {
-	if offset/pageSize%3 == 0 {
-		return false
-	}
-	_, err := f.ReadAt(p, offset)
-	return err == nil
+func (f *file) ReadCached(buffers [][]byte, offset int64) bool {
+	return offset/pageSize%3 != 0 && f.ReadVectorAt(buffers, offset) == nil
 }
 
 // WriteAt writes as much as fits, like a real disk.
