@@ -503,17 +503,20 @@ func TestHeirWaitsOutTheLeaseOfAPrimaryThatDoesNotResign(t *testing.T) {
 	story(t, plain(3, 2), func(w *world, g *guest, n []*machine) {
 		local := n[0].process.attach()
 		local.readAll()
-		w.api.cutOff[1] = true
+		w.run(time.Duration(w.rng.IntN(200)) * ms) // anywhere between two heartbeats
 		w.api.config.Prefer = n[1].node
 		w.api.changed()
-		w.run(300 * ms)
-		// n1 has been invited. n0 hears no more of anyone, and reads on under its lease.
+		w.await("the heir's swap", func() bool { return len(w.api.pending) > 0 })
+		// n0 hears no more of anyone, and reads on under its lease.
 		w.isolate(n[0], true)
-		w.api.cutOff[0], w.api.cutOff[1] = true, false
-		for range 300 {
+		w.api.cutOff[0] = true
+		for i := range 400 {
+			if i == 43 { // n1 has given up on its claim, and now need not wait long to drop n0
+				n[1].process.endTo("n0").close(false)
+			}
 			g.submit(blockio.Write, 0, block, false)
 			local.submit(blockio.Read, 0, block, false)
-			w.run(20 * ms)
+			w.run(10 * ms)
 		}
 		w.requirePrimary(n[1])
 	})
