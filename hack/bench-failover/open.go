@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"time"
 
@@ -103,15 +102,11 @@ func reopenHuge(ctx context.Context, b *bench.Bench, name string) (time.Duration
 func residentSets(b *bench.Bench) ([]int64, error) {
 	var sets []int64
 	for _, node := range b.Nodes() {
-		statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", b.Pid(node)))
+		memory, err := bench.MemoryOf(b.Pid(node))
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("%s: %w", node, err)
 		}
-		var mappedPages, residentPages int64
-		if _, err := fmt.Sscan(string(statm), &mappedPages, &residentPages); err != nil {
-			return nil, fmt.Errorf("read the memory use of %s: %w", node, err)
-		}
-		sets = append(sets, residentPages*int64(os.Getpagesize()))
+		sets = append(sets, int64(memory.Resident*mib))
 	}
 	return sets, nil
 }

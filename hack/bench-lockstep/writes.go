@@ -7,8 +7,6 @@ import (
 	"runtime"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/godwit-storage/godwit/hack/internal/bench"
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 	"github.com/godwit-storage/godwit/internal/sandbox"
@@ -62,12 +60,11 @@ func measureWrites(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) 
 func agentTimes(b *bench.Bench) (map[string]time.Duration, error) {
 	times := map[string]time.Duration{}
 	for _, node := range b.Nodes() {
-		// The clock of another process, as clock_getcpuclockid makes it.
-		var used unix.Timespec
-		if err := unix.ClockGettime(int32(^b.Pid(node)<<3|2), &used); err != nil {
-			return nil, fmt.Errorf("read the processor time of %s: %w", node, err)
+		used, err := bench.CPUTimeOf(b.Pid(node))
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", node, err)
 		}
-		times[node] = time.Duration(used.Nano())
+		times[node] = used
 	}
 	return times, nil
 }

@@ -64,19 +64,19 @@ func (l lone) scatter(ctx context.Context, from, to, amount int64) error {
 
 // load is what writing new data cost the agent.
 type load struct {
-	memory
+	bench.Memory
 	writesPerSecond float64
 	cpuPerWrite     time.Duration
 }
 
 func (l load) String() string {
 	return fmt.Sprintf("%.0f MiB at rest; %.0f writes a second, and %v of the agent's CPU for each",
-		l.resident, l.writesPerSecond, l.cpuPerWrite.Round(100*time.Nanosecond))
+		l.Resident, l.writesPerSecond, l.cpuPerWrite.Round(100*time.Nanosecond))
 }
 
 func (l lone) add(ctx context.Context, from, to, amount int64) (load, error) {
 	pid, writes, start := l.Pid(l.node), amount/workload.BlockSize, time.Now()
-	before, err := cpuTimeOf(pid)
+	before, err := bench.CPUTimeOf(pid)
 	if err != nil {
 		return load{}, err
 	}
@@ -84,11 +84,11 @@ func (l lone) add(ctx context.Context, from, to, amount int64) (load, error) {
 		return load{}, err
 	}
 	took := time.Since(start)
-	after, err := cpuTimeOf(pid)
+	after, err := bench.CPUTimeOf(pid)
 	if err := errors.Join(err, bench.Sleep(ctx, restTime)); err != nil {
 		return load{}, err
 	}
-	m, err := memoryOf(pid)
+	m, err := bench.MemoryOf(pid)
 	return load{m, float64(writes) / took.Seconds(), (after - before) / time.Duration(writes)}, err
 }
 
@@ -155,7 +155,7 @@ func measureGrowth(ctx context.Context, b *bench.Bench) (figures []bench.Figure,
 		written = size
 		name := fmt.Sprintf("%.3g GiB written at random", float64(size)/gib)
 		figures = append(figures, bench.Figure{
-			Name: name + ", peak memory", Value: cost.peak, Target: bench.AtMost(baseMiB + smallCacheMiB), Unit: "MiB",
+			Name: name + ", peak memory", Value: cost.Peak, Target: bench.AtMost(baseMiB + smallCacheMiB), Unit: "MiB",
 			Detail: fmt.Sprintf("one copy on one node; a base of %d MiB and a map cache of %d; %v", baseMiB, smallCacheMiB, cost),
 		})
 		var seconds []float64
@@ -189,7 +189,7 @@ func measureTebibyte(ctx context.Context, b *bench.Bench) ([]bench.Figure, error
 		return nil, err
 	}
 	return []bench.Figure{{
-		Name: "1 TiB mapped, peak memory beyond the base", Value: cost.peak - baseMiB, Target: bench.AtMost(256), Unit: "MiB",
-		Detail: fmt.Sprintf("one copy, default settings, %d MiB scattered over it; %.0f MiB less a base of %d; %v", amount/mib, cost.peak, baseMiB, cost),
+		Name: "1 TiB mapped, peak memory beyond the base", Value: cost.Peak - baseMiB, Target: bench.AtMost(256), Unit: "MiB",
+		Detail: fmt.Sprintf("one copy, default settings, %d MiB scattered over it; %.0f MiB less a base of %d; %v", amount/mib, cost.Peak, baseMiB, cost),
 	}}, nil
 }

@@ -49,7 +49,7 @@ func measureIdle(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 
 // use is what an agent has taken of its machine, as of one instant.
 type use struct {
-	memory
+	bench.Memory
 	cpu time.Duration
 	at  time.Time
 }
@@ -57,8 +57,8 @@ type use struct {
 func agentsUse(b *bench.Bench) (map[string]use, error) {
 	uses := map[string]use{}
 	for _, node := range b.Nodes() {
-		m, memoryErr := memoryOf(b.Pid(node))
-		cpu, cpuErr := cpuTimeOf(b.Pid(node))
+		m, memoryErr := bench.MemoryOf(b.Pid(node))
+		cpu, cpuErr := bench.CPUTimeOf(b.Pid(node))
 		if err := errors.Join(memoryErr, cpuErr); err != nil {
 			return nil, err
 		}
@@ -94,7 +94,7 @@ func (f fleet) idleCost(ctx context.Context, empty map[string]use) ([]bench.Figu
 	for node, now := range after {
 		_, copies := f.count(node)
 		shares = append(shares, 100*float64(now.cpu-before[node].cpu)/float64(now.at.Sub(before[node].at)))
-		added, resident = append(added, (now.resident-empty[node].resident)/float64(copies)), append(resident, now.resident)
+		added, resident = append(added, (now.Resident-empty[node].Resident)/float64(copies)), append(resident, now.Resident)
 	}
 	name := fmt.Sprintf("%d idle volumes", len(f.subjects))
 	leases, others := writesAfter.since(writesBefore)

@@ -1,4 +1,4 @@
-package main
+package bench
 
 import (
 	"bytes"
@@ -9,15 +9,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memory is a process's resident set, now and at its highest, in MiB.
-type memory struct{ resident, peak float64 }
+// Memory is a process's resident set, now and at its highest, in MiB.
+type Memory struct{ Resident, Peak float64 }
 
-func memoryOf(pid int) (m memory, err error) {
+// MemoryOf reads what the kernel says of a process.
+func MemoryOf(pid int) (m Memory, err error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	if err != nil {
 		return m, err
 	}
-	for field, value := range map[string]*float64{"VmRSS:": &m.resident, "VmHWM:": &m.peak} {
+	for field, value := range map[string]*float64{"VmRSS:": &m.Resident, "VmHWM:": &m.Peak} {
 		_, rest, _ := bytes.Cut(status, []byte(field))
 		if _, err := fmt.Sscan(string(rest), value); err != nil {
 			return m, fmt.Errorf("read %s of process %d: %w", field, pid, err)
@@ -27,8 +28,8 @@ func memoryOf(pid int) (m memory, err error) {
 	return m, nil
 }
 
-// cpuTimeOf returns what all threads of a process have used, in the kernel too.
-func cpuTimeOf(pid int) (time.Duration, error) {
+// CPUTimeOf returns what all threads of a process have used, in the kernel too.
+func CPUTimeOf(pid int) (time.Duration, error) {
 	// This is how clock_getcpuclockid names the clock.
 	clock := int32(^pid<<3 | 2)
 	var used unix.Timespec
