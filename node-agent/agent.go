@@ -57,6 +57,10 @@ type Options struct {
 	CatchUpBytesPerSecond int64
 	// UploadBytesPerSecond limits the checkpoints' uploads of volumes that are being written. Zero means no limit.
 	UploadBytesPerSecond int64
+	// ScrubInterval is how often each copy is read and checked. Zero means never.
+	ScrubInterval time.Duration
+	// ScrubBytesPerSecond limits what scrubs and verifications read. Zero means no limit.
+	ScrubBytesPerSecond int64
 	// VolumeBufferBytes bounds the memory for one volume's secondary VM, and NodeBufferBytes that for all.
 	VolumeBufferBytes, NodeBufferBytes int64
 	// KubeletDir is the kubelet's root folder. If it is empty, the agent makes no
