@@ -23,7 +23,7 @@ linters:
       rules:
         engine:
           files:
-            - "**/node-agent/internal/**"
+            - "**/node-agent/**"
             - "!**/node-agent/internal/kube/**"
           deny:
             - pkg: k8s.io
@@ -34,6 +34,8 @@ linters:
               desc: only node-agent/internal/kube imports Kubernetes
             - pkg: github.com/godwit-storage/godwit/api
               desc: only node-agent/internal/kube imports the API types
+            - pkg: github.com/godwit-storage/godwit/internal/kubeapi
+              desc: only node-agent/internal/kube imports Kubernetes
     nolintlint:
       require-explanation: true
       require-specific: true

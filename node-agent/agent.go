@@ -12,10 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"sigs.k8s.io/controller-runtime/pkg/client"
-
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/lockstepapi"
 	"github.com/godwit-storage/godwit/internal/pki"
 	"github.com/godwit-storage/godwit/node-agent/internal/device"
@@ -97,10 +94,6 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer stopProbes()
-	api, err := connect(o.Kubeconfig)
-	if err != nil {
-		return err
-	}
 	peers, err := net.Listen("tcp", o.Listen)
 	if err != nil {
 		return fmt.Errorf("listen for other agents: %w", err)
@@ -123,13 +116,12 @@ func Run(ctx context.Context, o Options) error {
 	})
 	defer others.Close()
 	duties := newDuties(o, others, cluster)
-	copies := &readiness{Cluster: cluster, node: o.Node, api: api, log: o.Log}
 	// The engine locks the data folder. That comes before the key and the socket
 	// are touched, since they may belong to an agent that is still running.
 	e, err := engine.New(engine.Options{
 		Node: o.Node, DataDir: o.DataDir,
 		Capacity: o.CapacityBytes, MapCacheBytes: lessGarbage(o.MapCacheBytes), CatchUpBytesPerSecond: o.CatchUpBytesPerSecond,
-		Credentials: identity, Cluster: copies, Duties: duties, Log: o.Log,
+		Credentials: identity, Cluster: cluster, Duties: duties, Log: o.Log,
 	})
 	if err != nil {
 		return err
@@ -152,11 +144,11 @@ func Run(ctx context.Context, o Options) error {
 	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, pairs, o.Log) })
 	pairing := start(ctx, func(ctx context.Context) error { return pairs.Run(ctx, hypervisors) })
 	listening := make(chan struct{})
-	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, api, func() { close(listening) }) })
+	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, cluster, func() { close(listening) }) })
 	checking := start(ctx, func(ctx context.Context) error {
 		select {
 		case <-listening:
-			ready.Store(o.ProbeAddress != "" && copies.await(ctx, e))
+			ready.Store(o.ProbeAddress != "" && cluster.AwaitCopies(ctx, probeOf(e)))
 		case <-ctx.Done():
 		}
 		return nil
@@ -178,14 +170,6 @@ func Run(ctx context.Context, o Options) error {
 	case <-time.After(clientGrace):
 	}
 	return errors.Join(err, pairing.stop(), storing.stop(), serving.stop(), watching.stop())
-}
-
-func connect(kubeconfig string) (client.WithWatch, error) {
-	config, _, err := kubeapi.LoadConfig(kubeconfig)
-	if err != nil {
-		return nil, err
-	}
-	return kubeapi.NewClient(config)
 }
 
 func prepare(identity *pki.Identity, socket string) (clients, hypervisors net.Listener, err error) {

@@ -5,10 +5,9 @@ import (
 	"errors"
 	"log/slog"
 
-	"sigs.k8s.io/controller-runtime/pkg/client"
-
 	"github.com/godwit-storage/godwit/csi"
 	"github.com/godwit-storage/godwit/node-agent/internal/device"
+	"github.com/godwit-storage/godwit/node-agent/internal/kube"
 )
 
 // RunKeeper holds the connections of a node's FUSE devices while its agent restarts,
@@ -22,7 +21,7 @@ func RunKeeper(ctx context.Context, runDir string, log *slog.Logger) error {
 // servePods runs the block devices and the CSI node service until ctx ends or one
 // of them fails. The service stops first, since its calls may wait for a device.
 // On a node with no kubelet it has nothing to run.
-func servePods(ctx context.Context, o Options, engine device.Source, api client.WithWatch, listening func()) error {
+func servePods(ctx context.Context, o Options, engine device.Source, cluster *kube.Cluster, listening func()) error {
 	if o.KubeletDir == "" {
 		listening()
 		<-ctx.Done()
@@ -36,7 +35,7 @@ func servePods(ctx context.Context, o Options, engine device.Source, api client.
 	presenting := start(ctx, manager.Run)
 	publishing := start(ctx, func(ctx context.Context) error {
 		return csi.ServeNode(ctx, csi.NodeOptions{
-			Node: o.Node, KubeletDir: o.KubeletDir, RunDir: o.RunDir, API: api, Listening: listening, Log: o.Log,
+			Node: o.Node, KubeletDir: o.KubeletDir, RunDir: o.RunDir, API: cluster.API(), Listening: listening, Log: o.Log,
 			Devices: devices{source: volumes, manager: manager, scratch: o.DataDir},
 		})
 	})
