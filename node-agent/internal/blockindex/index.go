@@ -164,16 +164,6 @@ func (s *Service) adopt(ctx context.Context, pool Pool, catalog Catalog) {
 	}
 }
 
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // both returns a context that ends with either.
 func both(a, b context.Context) (context.Context, func()) {
 	ctx, cancel := context.WithCancel(a)

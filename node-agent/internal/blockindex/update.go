@@ -6,6 +6,7 @@ import (
 	"sort"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/diskimage"
 	"github.com/godwit-storage/godwit/node-agent/internal/fingerprint"
 )
@@ -175,7 +176,7 @@ func (u *update) rest() error {
 		if u.busy != nil && u.busy() {
 			times = u.service.pace.busyRest
 		}
-		sleep(u.ctx, min(worked*time.Duration(times), longestRest))
+		ctxtime.Sleep(u.ctx, min(worked*time.Duration(times), longestRest))
 		u.rested = time.Now()
 	}
 	return context.Cause(u.ctx)

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/diskimage"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
@@ -97,11 +98,11 @@ func (s *Service) follow(ctx context.Context, id string, sh *shelf, v volume) {
 			if ctx.Err() == nil && !errors.Is(err, rep.ErrNotServing) {
 				s.Log.Warn("cannot index a volume; retrying", "volume", id, "error", err)
 			}
-			sleep(ctx, retryAfter)
+			ctxtime.Sleep(ctx, retryAfter)
 			continue
 		}
 		s.Indexed(id, began)
-		sleep(ctx, min(time.Duration(rewritten/s.pace.rewriteRate)*time.Second, s.pace.patience))
+		ctxtime.Sleep(ctx, min(time.Duration(rewritten/s.pace.rewriteRate)*time.Second, s.pace.patience))
 		select {
 		case <-moved:
 		case <-sh.lost:
@@ -114,7 +115,7 @@ func (s *Service) follow(ctx context.Context, id string, sh *shelf, v volume) {
 func (s *Service) settle(ctx context.Context, v volume) bool {
 	for start := time.Now(); ; {
 		before, _ := v.Head()
-		if !sleep(ctx, s.pace.settle) {
+		if !ctxtime.Sleep(ctx, s.pace.settle) {
 			return false
 		}
 		if after, _ := v.Head(); after == before || time.Since(start) >= s.pace.patience {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
 )
 
@@ -69,7 +70,7 @@ func (m *Manager) remove(ctx context.Context, s *slot, d *served) error {
 			deadline, retired = time.Now().Add(closeTime), true
 			continue
 		}
-		if time.Now().After(deadline) || !sleep(ctx, closePause) {
+		if time.Now().After(deadline) || !ctxtime.Sleep(ctx, closePause) {
 			return fmt.Errorf("%s: %w", disk.Path(), ErrBusy)
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/link/linktest"
@@ -66,7 +67,7 @@ func (c *folderCluster) Report(id engine.VolumeID, r engine.Report) {
 
 // watch tells the engine of each new volume and size.
 func (c *folderCluster) watch(ctx context.Context, e *engine.Engine) {
-	for sizes := map[engine.VolumeID]int64{}; ctx.Err() == nil; sleep(ctx, 50*time.Millisecond) {
+	for sizes := map[engine.VolumeID]int64{}; ctx.Err() == nil; ctxtime.Sleep(ctx, 50*time.Millisecond) {
 		entries, _ := os.ReadDir(c.dir)
 		for _, entry := range entries {
 			id := engine.VolumeID(entry.Name())

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
 )
@@ -73,7 +74,7 @@ func (s *served) open(ctx context.Context, source Source, key Key) blockio.Devic
 		if ctx.Err() == nil {
 			s.log.Warn("cannot open the volume; the device's I/O waits", "error", err)
 		}
-		if !sleep(ctx, reopenPause) {
+		if !ctxtime.Sleep(ctx, reopenPause) {
 			break
 		}
 	}
@@ -169,16 +170,6 @@ func closed(c <-chan struct{}) bool {
 	case <-c:
 		return true
 	default:
-		return false
-	}
-}
-
-// sleep reports whether the time passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
 		return false
 	}
 }

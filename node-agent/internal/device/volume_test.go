@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
@@ -62,7 +63,7 @@ func (s *fileSource) OpenGrant(ctx context.Context, volume string, grant uint64)
 		if file, err := os.OpenFile(filepath.Join(s.dir, volume), os.O_RDWR, 0); err == nil {
 			return &fileVolume{source: s, file: file, revoked: grant == revokedGrant}, nil
 		}
-		if !sleep(ctx, 10*time.Millisecond) {
+		if !ctxtime.Sleep(ctx, 10*time.Millisecond) {
 			return nil, ctx.Err()
 		}
 	}

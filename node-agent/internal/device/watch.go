@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 const (
@@ -31,7 +33,7 @@ func (m *Manager) watch() {
 			}
 		}
 		m.mu.Unlock()
-		if !sleep(m.life, watchInterval) {
+		if !ctxtime.Sleep(m.life, watchInterval) {
 			return
 		}
 	}

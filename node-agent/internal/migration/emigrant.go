@@ -12,6 +12,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/site"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
@@ -92,7 +93,7 @@ func (m *emigrant) keep(ctx context.Context, stream string, session func(*channe
 		if call.Reason(err) == digestMismatch {
 			pause = mismatchPause
 		}
-		rest(ctx, pause)
+		ctxtime.Sleep(ctx, pause)
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
@@ -36,7 +37,7 @@ func (m *emigrant) lend(ctx context.Context, c *channel, w *want) error {
 			for i := range bad {
 				_ = m.mend(ctx, &bad[i]) // the next try tells
 			}
-			rest(ctx, repairPause)
+			ctxtime.Sleep(ctx, repairPause)
 			continue
 		}
 		answer.records = append(answer.records, records...)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/dedup"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
@@ -142,7 +143,7 @@ func (e *end) noteAttachment() {
 			if err == nil {
 				return
 			}
-			rest(e.reign.Context, farcopy.LastRedial)
+			ctxtime.Sleep(e.reign.Context, farcopy.LastRedial)
 		}
 		select {
 		case <-e.reign.Context.Done():

@@ -3,7 +3,6 @@ package migration
 import (
 	"context"
 	"sync"
-	"time"
 )
 
 // monitor guards fields whose changes others wait for.
@@ -45,13 +44,5 @@ func (m *monitor) await(ctx context.Context, done func() bool) error {
 			return context.Cause(ctx)
 		case <-news:
 		}
-	}
-}
-
-// rest waits that long, unless ctx ends first.
-func rest(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
 	}
 }

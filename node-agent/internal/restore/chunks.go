@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/diskimage"
 	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
@@ -95,18 +96,9 @@ func (f *filler) persevere(read func(context.Context) error) error {
 		if err == nil || pinned.Permanent(err) {
 			return err
 		}
-		if !f.sleep(pause) {
+		if !ctxtime.Sleep(f.reign.Context, pause) {
 			return rep.ErrNotServing
 		}
-	}
-}
-
-func (f *filler) sleep(d time.Duration) bool {
-	select {
-	case <-f.reign.Context.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -89,7 +90,7 @@ func (f *filler) fill() {
 		}
 		if err != nil {
 			f.complain(err)
-			f.sleep(passPause)
+			ctxtime.Sleep(f.reign.Context, passPause)
 		}
 	}
 }
@@ -163,6 +164,6 @@ func (f *filler) yield(offset int64, sound bool) {
 	wait := time.Until(f.demandedAt.Add(quiet))
 	f.mu.Unlock()
 	if wait > 0 && time.Since(f.started) < bootTime {
-		f.sleep(min(wait, courtesy))
+		ctxtime.Sleep(f.reign.Context, min(wait, courtesy))
 	}
 }
