@@ -3,6 +3,7 @@ package farcopy
 import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
+	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -17,6 +18,20 @@ func Resume(from *catchup.Plan, history rep.History) *catchup.Plan {
 	pass := from.Restart(history)
 	pass.History = history[len(history)-1:]
 	return pass
+}
+
+// WalkPass encodes or decodes a stored pass, which is nil if there is none.
+func WalkPass(c *codec.Codec, pass **catchup.Plan) {
+	present := *pass != nil
+	if c.Bool(&present); !present {
+		return
+	}
+	if c.Decoding() {
+		*pass = new(catchup.Plan)
+	}
+	(*pass).WalkBases(c)
+	(*pass).WalkProgress(c)
+	c.Require(len((*pass).History) == 1, "a pass is towards one reign")
 }
 
 // ChangedBetween counts what it can: a log that fails ends the reign too.

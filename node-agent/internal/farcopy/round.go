@@ -121,9 +121,7 @@ func (r *Round) Sweep(ctx context.Context, maxBytes int) ([]blocklog.Record, err
 	}
 	swept, bad, err := catchup.Sweep(r.View, span, maxBytes)
 	if len(bad) > 0 {
-		// An errand that fails on a block has the primary repair it, for the next round.
-		_, err = r.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, &bad[0] })
-		err = call.Refuse("BadBlock", "%v; it is repaired if another copy has it, and otherwise must be overwritten", err)
+		err = Mend(ctx, r.reign, &bad[0])
 	}
 	if err == nil {
 		swept, err = r.fetch(ctx, swept, maxBytes)

@@ -6,19 +6,16 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash"
 	"slices"
 
-	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
-	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -49,7 +46,7 @@ func (e *end) digest(ctx context.Context, view blocklog.View, from, to blocklog.
 				}
 			}
 			if err != nil {
-				return nil, e.mend(ctx, err)
+				return nil, farcopy.Mend(ctx, e.reign, err)
 			}
 		}
 		from = skip.Block + skip.Count
@@ -73,16 +70,6 @@ func hashBlocks(h hash.Hash, view blocklog.View, from, to blocklog.Block, room [
 		}
 	}
 	return nil
-}
-
-// mend has the primary repair the block that an error is about, if it is about one, for the next try.
-func (e *end) mend(ctx context.Context, err error) error {
-	bad, ok := errors.AsType[*blocklog.CorruptError](err)
-	if !ok {
-		return err
-	}
-	_, _ = e.reign.Run(ctx, rep.Errand{}, func(*replica.Store) (rep.Change, error) { return rep.Change{}, bad }) // it fails by design
-	return call.Refuse(agentapi.BadBlock, "%v; it is repaired if another copy has it, and otherwise must be overwritten", err)
 }
 
 func (m *emigrant) check(ctx context.Context, from blocklog.Block, p *proof) error {

@@ -36,7 +36,7 @@ func (m *emigrant) firstPass(ctx context.Context, c *channel, from *inbox, r *fa
 		return context.Cause(r.Pinned)
 	}
 	r.Pass.Next = blocklog.Blocks
-	return m.mend(ctx, err)
+	return farcopy.Mend(ctx, m.reign, err)
 }
 
 func (s *Service) library(in agentapi.MigrationStream) dedup.Library {

@@ -4,20 +4,12 @@ import (
 	"context"
 	"fmt"
 	"sync"
-	"time"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
-	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
-)
-
-// A bad block is read this often, while its repair goes on, before it is given up.
-const (
-	repairTries = 5
-	repairPause = 200 * time.Millisecond
 )
 
 var errBadAtSource = call.Refuse(agentapi.BadBlock, "a block is damaged on every copy of the source, and must be overwritten")
@@ -28,17 +20,15 @@ func (m *emigrant) lend(ctx context.Context, c *channel, w *want) error {
 		return err
 	}
 	answer := &blocks{id: w.id}
-	for extents, tries := w.extents, 1; len(extents) > 0; tries++ {
-		records, bad, next, err := m.reign.Log.Head().Copy(extents, farcopy.PartBytes)
+	for extents := w.extents; len(extents) > 0; {
+		var records []blocklog.Record
+		var next blocklog.Block
+		_, err := farcopy.ReadMending(ctx, m.reign, func() (bad []blocklog.CorruptError, err error) {
+			records, bad, next, err = m.reign.Log.Head().Copy(extents, farcopy.PartBytes)
+			return bad, err
+		})
 		if err != nil {
 			return err
-		}
-		if len(bad) > 0 && tries < repairTries {
-			for i := range bad {
-				_ = m.mend(ctx, &bad[i]) // the next try tells
-			}
-			ctxtime.Sleep(ctx, repairPause)
-			continue
 		}
 		answer.records = append(answer.records, records...)
 		for len(extents) > 0 && extents[0].Block+extents[0].Count <= next {

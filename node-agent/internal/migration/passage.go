@@ -8,6 +8,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -81,16 +82,8 @@ func (p *passage) walk(c *codec.Codec) {
 	in := &p.in
 	in.stage.walk(c)
 	codec.Uint(c, &in.sourceEpoch)
-	under := in.pass != nil
-	if c.Bool(&under); under {
-		if c.Decoding() {
-			in.pass = new(catchup.Plan)
-		}
-		in.pass.WalkBases(c)
-		in.pass.WalkProgress(c)
-		c.Require(len(in.pass.History) == 1, "a pass is towards one reign")
-	}
-	c.Require(under || in.stage <= receiving, "granted with no pass")
+	farcopy.WalkPass(c, &in.pass)
+	c.Require(in.pass != nil || in.stage <= receiving, "granted with no pass")
 	c.Bool(&in.listed)
 	in.granted.Walk(c)
 	c.Bool(&in.attached)
@@ -175,27 +168,19 @@ type leg struct {
 // travel runs edit as an errand, and stores what it leaves in the leg.
 func (e *end) travel(errand rep.Errand, edit func(*leg) error) (passage, error) {
 	var result passage
-	var refusal error
-	_, err := e.reign.Run(e.reign.Context, errand, func(store *replica.Store) (rep.Change, error) {
+	err := farcopy.Edit(e.reign, errand, func(store *replica.Store) (_ rep.Change, err error) {
 		assignment, _ := e.reign.Assignment()
 		l := leg{Store: store, at: store.State().Head}
 		l.at.Seq++
-		var err error
 		if l.passage, err = passageOf(store.State().Traits, assignment.Config); err == nil {
 			err = edit(&l)
 		}
-		if call.Reason(err) != "" {
-			refusal = err
-			return rep.Change{}, replica.ErrRefused
-		} else if result = l.passage; err != nil || l.idle {
+		if result = l.passage; err != nil || l.idle {
 			return rep.Change{}, err
 		}
 		return store.Edit(l.records, 0, l.traits(store.State().Traits))
 	})
-	switch {
-	case errors.Is(err, replica.ErrRefused):
-		return passage{}, refusal
-	case err != nil:
+	if err != nil {
 		return passage{}, err
 	}
 	return result, nil

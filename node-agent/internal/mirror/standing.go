@@ -58,20 +58,12 @@ func (st *standing) walk(c *codec.Codec) {
 	codec.Uint(c, &st.keep)
 	c.Bool(&st.yielded)
 	codec.Uint(c, &st.session)
-	under := st.pass != nil
-	if c.Bool(&under); under {
-		if c.Decoding() {
-			st.pass = new(catchup.Plan)
-		}
-		st.pass.WalkBases(c)
-		st.pass.WalkProgress(c)
-		c.Require(len(st.pass.History) == 1, "a pass is towards one reign")
-	}
+	farcopy.WalkPass(c, &st.pass)
 	codec.Uint(c, &st.covered)
 	codec.Uint(c, &st.stagedSince)
 	c.Bool(&st.moving)
 	codec.Uint(c, &st.moved)
-	c.Require(st.moved <= rep.VolumeBlocks && (!st.moving || under), "no such move")
+	c.Require(st.moved <= rep.VolumeBlocks && (!st.moving || st.pass != nil), "no such move")
 	c.Bool(&st.final)
 	c.Bytes(&st.target)
 }

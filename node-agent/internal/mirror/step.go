@@ -3,8 +3,8 @@ package mirror
 import (
 	"errors"
 
-	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -32,29 +32,22 @@ type step struct {
 // change runs edit as an errand, and stores what it leaves in the step.
 func (e *end) change(errand rep.Errand, edit func(*step) error) (standing, error) {
 	var result standing
-	var refusal error
-	_, err := e.reign.Run(e.reign.Context, errand, func(store *replica.Store) (rep.Change, error) {
+	err := farcopy.Edit(e.reign, errand, func(store *replica.Store) (_ rep.Change, err error) {
 		assignment, _ := e.reign.Assignment()
 		s := step{Store: store, mark: store.State().Mark()}
 		s.mark.Seq++
-		if s.standing, refusal = standingOf(store.State(), assignment.Config); refusal != nil {
-			return rep.Change{}, replica.ErrRefused
+		if s.standing, err = standingOf(store.State(), assignment.Config); err == nil {
+			err = s.keepEarlierData()
 		}
-		if err := s.keepEarlierData(); err != nil {
-			return rep.Change{}, err
+		if err == nil {
+			err = edit(&s)
 		}
-		if err := edit(&s); call.Reason(err) != "" {
-			refusal = err
-			return rep.Change{}, replica.ErrRefused
-		} else if result = s.standing; err != nil || s.idle {
+		if result = s.standing; err != nil || s.idle {
 			return rep.Change{}, err
 		}
 		return store.Edit(s.records, s.size, s.traits(store.State().Traits))
 	})
-	switch {
-	case errors.Is(err, replica.ErrRefused):
-		return standing{}, refusal
-	case err != nil:
+	if err != nil {
 		return standing{}, err
 	}
 	return result, nil
