@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -111,10 +112,13 @@ var errBothLead = call.Refuse(agentapi.Diverged,
 
 // admit starts a session, and says what the source is to send.
 func (r *receiver) admit(h *farcopy.Hello) (*welcome, error) {
-	if _, err := r.finishMove(); err != nil {
+	if _, err := r.finishMove(); err != nil && !errors.Is(err, errBadStage) {
 		return nil, err
 	}
-	st, err := r.change(rep.Errand{Durable: true}, func(s *step) error { return s.admit(h) })
+	st, err := r.change(rep.Errand{Durable: true}, func(s *step) error {
+		s.abandonMove()
+		return s.admit(h)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -125,9 +129,7 @@ func (r *receiver) admit(h *farcopy.Hello) (*welcome, error) {
 		r.pass = farcopy.Resume(st.pass, h.History)
 	}
 	w := &welcome{pass: *r.pass, base: base, astray: !st.consistent()}
-	if !st.blank {
-		w.own, err = ownChanges(r.reign.Log.Head(), st.covered, st.junction.Ours.Seq)
-	}
+	w.own, err = ownChanges(r.reign.Log.Head(), st.covered, st.junction.Ours.Seq)
 	return w, err
 }
 

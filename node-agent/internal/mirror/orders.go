@@ -63,7 +63,7 @@ func (s *step) seize() error {
 	case s.role == leading:
 		s.idle = true
 	case s.blank:
-		return call.Refuse(agentapi.NoState, "the far copy has not finished its first sync, so it has no state to go on from")
+		return call.Refuse(agentapi.NoState, "the far copy has not finished its first sync, or is mending a bad block, so it has no state to go on from")
 	case s.moving:
 		return call.Refuse("Busy", "the far copy is putting its last round in place")
 	default:

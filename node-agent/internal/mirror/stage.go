@@ -6,7 +6,6 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
-	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
 // A round of one part is one change of the follower. A longer one is gathered in
@@ -104,37 +103,4 @@ func (s *step) arrive() {
 		s.role = leading
 	}
 	s.blank, s.pass, s.covered, s.moving, s.moved, s.final = false, nil, 0, false, 0, false
-}
-
-// move takes a part of a whole round out of the stage and into place.
-func (s *step) move() error {
-	if s.idle = !s.moving; s.idle {
-		return nil
-	}
-	from := farcopy.StageStart + s.moved
-	swept, bad, err := catchup.Sweep(s.Log().Head(), rep.Range{From: from, To: blocklog.Blocks, Since: s.stagedSince}, farcopy.PartBytes)
-	if err != nil {
-		return err
-	}
-	if len(bad) > 0 {
-		return &bad[0]
-	}
-	relocate(swept.Records, farcopy.StageStart, 0)
-	s.records = append(swept.Records, blocklog.Record{Kind: blocklog.Zero, Block: from, Count: swept.Next - from})
-	if s.moved = swept.Next - farcopy.StageStart; swept.Next == blocklog.Blocks {
-		s.arrive()
-	}
-	return nil
-}
-
-// finishMove moves a whole round into place, if one is staged. It frees as much as
-// it stores, so it does not yield to a full pool, which would leave reads waiting.
-func (e *end) finishMove() (st standing, err error) {
-	for st, err = e.standing(); err == nil && st.moving; {
-		st, err = e.change(rep.Errand{DataBytes: farcopy.PartBytes, Overdraw: true}, (*step).move)
-	}
-	if err == nil {
-		_, err = e.reign.Run(e.reign.Context, rep.Errand{Durable: true}, nil)
-	}
-	return st, err
 }

@@ -25,7 +25,7 @@ const (
 // package codec writes the fields in the order of walk.
 type standing struct {
 	role role
-	// blank means that a follower has never had a whole state, and so has none to keep.
+	// blank means that a follower has no whole state to keep: it has never had one, or has abandoned a move.
 	blank    bool
 	junction farcopy.Junction
 	// keep is the last change that may not be discarded: a source must have it.

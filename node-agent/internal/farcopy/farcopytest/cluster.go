@@ -6,10 +6,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -83,6 +86,32 @@ type Node struct {
 	*engine.Engine
 	dir, address string
 	Stop         func()
+}
+
+// Corrupt flips a bit of the data in each of the node's files that holds it.
+func (n *Node) Corrupt(t testing.TB, data []byte) {
+	t.Helper()
+	found := false
+	Must(t, filepath.WalkDir(n.dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.Type().IsRegular() {
+			return nil // the log removes files as it goes
+		}
+		content, _ := os.ReadFile(path)
+		at := bytes.Index(content, data)
+		if at < 0 {
+			return nil
+		}
+		file, err := os.OpenFile(path, os.O_WRONLY, 0)
+		if err != nil {
+			return err
+		}
+		found = true
+		_, err = file.WriteAt([]byte{data[0] ^ 1}, int64(at))
+		return errors.Join(err, file.Close())
+	}))
+	if !found {
+		t.Fatal("no file holds the data")
+	}
 }
 
 // New returns a cluster that has yet to be started.
