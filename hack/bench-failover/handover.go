@@ -37,7 +37,7 @@ func measureHandOver(ctx context.Context, b *bench.Bench) ([]bench.Figure, error
 		if err := errors.Join(err, loadErr, s.Model.Verify(s.Disk)); err != nil {
 			return nil, err
 		}
-		milliseconds = append(milliseconds, float64(stats.Pause)/float64(time.Millisecond))
+		milliseconds = append(milliseconds, bench.Milliseconds(stats.Pause))
 	}
 	return []bench.Figure{bench.WorstOf(milliseconds, "guest pause, planned hand-over", bench.AtMost(100), "ms", pauseMethod)}, nil
 }

@@ -32,10 +32,8 @@ func measureSpace(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 		}
 		peak = max(peak, used)
 	}
-	select {
-	case <-time.After(rest):
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := bench.Sleep(ctx, rest); err != nil {
+		return nil, err
 	}
 	used, err := largestCopy(b, s.Volume)
 	if err != nil {

@@ -4,7 +4,6 @@ package main
 
 import (
 	"context"
-	"flag"
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
@@ -14,9 +13,8 @@ import (
 
 const mib = 1 << 20
 
-var quick = flag.Bool("quick", false, "use sizes that are too small for the figures to count")
-
 func main() {
+	bench.OfferQuick()
 	bench.Main(9, []bench.Benchmark{
 		{Name: "writes", Run: measureWrites, OneSession: true},
 		{Name: "primary", Run: measurePrimary, OneSession: true},
@@ -26,12 +24,7 @@ func main() {
 }
 
 // roundBytes is what each VM writes between two checkpoints.
-func roundBytes() int64 {
-	if *quick {
-		return 4 * mib
-	}
-	return 64 * mib
-}
+func roundBytes() int64 { return bench.Scaled[int64](64*mib, 4*mib) }
 
 func diskBytes() int64 { return 8 * roundBytes() }
 
@@ -42,7 +35,7 @@ type pair struct {
 }
 
 func exportOf(b *bench.Bench, vm *sandbox.VM) string {
-	return uri(b.Socket(vm.Node), vm.Export(vm.Volumes[0]))
+	return bench.URI(b.Socket(vm.Node), vm.Export(vm.Volumes[0]))
 }
 
 func newPair(ctx context.Context, b *bench.Bench, name string, o api.Opening) (*pair, error) {

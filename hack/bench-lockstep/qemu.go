@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/godwit-storage/godwit/hack/internal/bench"
 	"github.com/godwit-storage/godwit/internal/testenv"
 )
 
@@ -95,7 +96,7 @@ func startReplicated(ctx context.Context, dir string) (*replicated, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(r.far.export("disk"), fill(ctx, uri(r.far.socket, "disk"))); err != nil {
+	if err := errors.Join(r.far.export("disk"), fill(ctx, bench.URI(r.far.socket, "disk"))); err != nil {
 		return nil, err
 	}
 	r.near, err = startQEMU(ctx, dir, "primary", "id=vm,driver=quorum,read-pattern=fifo,vote-threshold=1,"+
@@ -104,7 +105,7 @@ func startReplicated(ctx context.Context, dir string) (*replicated, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.primary, r.secondary = uri(r.near.socket, "vm"), uri(r.far.socket, "vm")
+	r.primary, r.secondary = bench.URI(r.near.socket, "vm"), bench.URI(r.far.socket, "vm")
 	return r, errors.Join(
 		r.far.do("xen-set-replication", object{"enable": true, "primary": false}),
 		r.near.do("xen-set-replication", object{"enable": true, "primary": true}),

@@ -87,12 +87,12 @@ func (t *tally) add(ctx context.Context, b *bench.Bench, node string, seed int, 
 		return err
 	}
 	after, err := agentTimes(b)
-	t.rates, t.writing, t.agent = append(t.rates, rate(jobs[0].took)), t.writing+slowest(jobs), t.agent+after[node]-before[node]
+	t.rates, t.writing, t.agent = append(t.rates, rate(jobs[0].Took)), t.writing+slowest(jobs), t.agent+after[node]-before[node]
 	for name := range after {
 		t.busy += after[name] - before[name]
 	}
 	for _, j := range jobs {
-		t.busy += j.cpu
+		t.busy += j.CPU
 	}
 	return err
 }
@@ -112,7 +112,7 @@ func measurePrimary(ctx context.Context, b *bench.Bench) ([]bench.Figure, error)
 	if err != nil {
 		return nil, err
 	}
-	single := uri(b.Socket(v.Status.Primary), sandbox.Export(v.Name))
+	single := bench.URI(b.Socket(v.Status.Primary), sandbox.Export(v.Name))
 	if err := fill(ctx, single); err != nil {
 		return nil, err
 	}

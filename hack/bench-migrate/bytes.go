@@ -34,7 +34,7 @@ func measureBytes(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 		{Name: "application image, bytes on the link", Value: megabytes(aligned.wire), Unit: "MB", Detail: aligned.String()},
 		{Name: "at sector 63, difference from aligned", Value: 100 * max(ratio-1, 1-ratio), Target: bench.AtMost(10), Unit: "%", Detail: shifted.String()},
 	}
-	if err := awaitIndex(ctx, s.far, aligned.Name, aligned.ended); err != nil {
+	if err := awaitIndex(ctx, s.Far, aligned.Name, aligned.ended); err != nil {
 		return figures, err
 	}
 	held, err := s.move(ctx, "again", s.app)

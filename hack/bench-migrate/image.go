@@ -148,7 +148,7 @@ func newStage(ctx context.Context, b *bench.Bench, shape relay.Shape) (s *stage,
 		return nil, err
 	}
 	s.based.Go(func() error {
-		_, err := load(ctx, s.far, "base", s.base)
+		_, err := load(ctx, s.Far, "base", s.base)
 		return err
 	})
 	return s, nil
@@ -163,18 +163,18 @@ type moved struct {
 
 // move loads an image at the near site, migrates it, and compares what arrived.
 func (s *stage) move(ctx context.Context, name string, m *image) (r moved, err error) {
-	r.data, err = load(ctx, s.near, name, m)
+	r.data, err = load(ctx, s.Near, name, m)
 	if err := errors.Join(err, s.based.Wait()); err != nil {
 		return r, err
 	}
 	if r.outcome, err = s.migrate(ctx, name); err != nil {
 		return r, err
 	}
-	far, err := s.far.AwaitVolume(ctx, name, sandbox.Healthy)
+	far, err := s.Far.AwaitVolume(ctx, name, sandbox.Healthy)
 	if err != nil {
 		return r, err
 	}
-	disk, err := s.far.Open(ctx, far.Status.Primary, name)
+	disk, err := s.Far.Open(ctx, far.Status.Primary, name)
 	if err != nil {
 		return r, err
 	}

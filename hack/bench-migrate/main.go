@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -40,35 +39,12 @@ func main() {
 	})
 }
 
-// sites are two clusters, paired through a link that counts.
-type sites struct {
-	near, far *bench.Bench
-	link      *sandbox.Link
-}
+// sites adds the steps of this benchmark.
+type sites struct{ bench.Sites }
 
 func startSites(ctx context.Context, near *bench.Bench, shape relay.Shape) (*sites, error) {
-	far, err := near.Another()
-	if err != nil {
-		return nil, err
-	}
-	var up errgroup.Group
-	for _, b := range []*bench.Bench{near, far} {
-		up.Go(func() error { return b.Up(ctx, sandbox.Shape{Capacity: "16Gi"}) })
-	}
-	if err := up.Wait(); err != nil {
-		return nil, err
-	}
-	if shape != (relay.Shape{}) {
-		fmt.Printf("two such clusters, at %g Mbit/s and a round trip of %v\n", float64(shape.BitsPerSecond)/1e6, shape.RoundTrip)
-	}
-	link, err := near.LinkTo(ctx, far.Sandbox, shape)
-	return &sites{near, far, link}, err
-}
-
-func (s *sites) bothWays() (int64, error) {
-	out, err := s.link.Sent(s.near.Sandbox)
-	back, backErr := s.link.Sent(s.far.Sandbox)
-	return out + back, errors.Join(err, backErr)
+	s, err := near.StartSites(ctx, "", sandbox.Shape{Capacity: "16Gi"}, shape)
+	return &sites{s}, err
 }
 
 // outcome is what one migration took.
@@ -83,25 +59,25 @@ type outcome struct {
 func (s *sites) migrate(ctx context.Context, name string) (o outcome, err error) {
 	o.WANMigration = &v1alpha1.WANMigration{
 		ObjectMeta: metav1.ObjectMeta{Namespace: metav1.NamespaceDefault, Name: name},
-		Spec:       v1alpha1.WANMigrationSpec{Volumes: []string{name}, Site: s.far.SiteName()},
+		Spec:       v1alpha1.WANMigrationSpec{Volumes: []string{name}, Site: s.Far.SiteName()},
 	}
-	before, err := s.bothWays()
+	before, err := s.BothWays()
 	if err != nil {
 		return o, err
 	}
 	start := time.Now()
-	err = s.near.Client().Create(ctx, o.WANMigration)
+	err = s.Near.Client().Create(ctx, o.WANMigration)
 	for err == nil && !sandbox.Holds(o.Status.Conditions, v1alpha1.ConditionCompleted) {
 		if o.Status.Phase == v1alpha1.MigrationFailed {
 			err = errors.New("it failed")
 		} else if err = bench.Sleep(ctx, lookEvery(o.Status.Phase)); err == nil {
-			err = s.near.Client().Get(ctx, client.ObjectKeyFromObject(o), o.WANMigration)
+			err = s.Near.Client().Get(ctx, client.ObjectKeyFromObject(o), o.WANMigration)
 		}
 	}
 	if o.took, o.ended = time.Since(start), time.Now(); err != nil {
 		return o, fmt.Errorf("migration %s, with the status %+v: %w", name, o.Status, err)
 	}
-	after, err := s.bothWays()
+	after, err := s.BothWays()
 	o.wire = after - before
 	return o, err
 }
@@ -116,7 +92,7 @@ func lookEvery(phase v1alpha1.MigrationPhase) time.Duration {
 
 // forget removes a migration, and its volume at both sites.
 func (s *sites) forget(ctx context.Context, o outcome) error {
-	return errors.Join(s.near.Delete(ctx, o.WANMigration), s.near.Remove(ctx, o.Name), s.far.Remove(ctx, o.Name))
+	return errors.Join(s.Near.Delete(ctx, o.WANMigration), s.Near.Remove(ctx, o.Name), s.Far.Remove(ctx, o.Name))
 }
 
 func megabytes(n int64) float64 { return float64(n) / 1e6 }

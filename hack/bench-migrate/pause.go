@@ -99,7 +99,7 @@ func (g *guest) note(start time.Time, bytes int64) {
 }
 
 func (s *sites) pause(ctx context.Context, name string, busy bool) (p paused, err error) {
-	subject, err := s.near.NewSubject(ctx, name, pauseVolumeMiB*mib)
+	subject, err := s.Near.NewSubject(ctx, name, pauseVolumeMiB*mib)
 	if err != nil {
 		return p, err
 	}
@@ -129,11 +129,11 @@ func (s *sites) pause(ctx context.Context, name string, busy bool) (p paused, er
 	if busy && p.rate <= linkRate {
 		return p, fmt.Errorf("it wrote only %.1f MB/s, which the link can carry", p.rate/1e6)
 	}
-	far, err := s.far.AwaitVolume(ctx, name, sandbox.Healthy)
+	far, err := s.Far.AwaitVolume(ctx, name, sandbox.Healthy)
 	if err != nil {
 		return p, err
 	}
-	disk, err := s.far.Open(ctx, far.Status.Primary, name)
+	disk, err := s.Far.Open(ctx, far.Status.Primary, name)
 	if err != nil {
 		return p, err
 	}

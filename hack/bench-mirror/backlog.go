@@ -19,21 +19,21 @@ func measureBacklog(ctx context.Context, b *bench.Bench) ([]bench.Figure, error)
 	if err != nil {
 		return nil, err
 	}
-	backlog := int64(scaled(128, 8)) * mib
+	backlog := int64(bench.Scaled(128, 8)) * mib
 	var filled, useful []float64
 	for range (b.Runs + 1) / 2 {
 		blocks := rand.Perm(p.Model.Blocks())[:backlog/workload.BlockSize]
-		if err := errors.Join(p.link.Cut(), p.Overwrite(blocks), p.stamp()); err != nil {
+		if err := errors.Join(p.Link.Cut(), p.Overwrite(blocks), p.stamp()); err != nil {
 			return nil, err
 		}
-		before, err := p.sent()
-		if err := errors.Join(err, p.link.Restore()); err != nil {
+		before, err := p.Sent()
+		if err := errors.Join(err, p.Link.Restore()); err != nil {
 			return nil, err
 		}
 		start := time.Now()
 		var crossed int64
 		err = sandbox.Poll(ctx, func() error {
-			sent, err := p.sent()
+			sent, err := p.Sent()
 			if crossed = sent - before; err == nil && crossed < backlog {
 				err = fmt.Errorf("%d bytes of %d have crossed", crossed, backlog)
 			}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -23,7 +22,7 @@ func measureEmpty(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 		if _, err := b.Create(ctx, name, emptyBytes); err != nil {
 			return nil, err
 		}
-		before, err := s.bothWays()
+		before, err := s.BothWays()
 		if err != nil {
 			return nil, err
 		}
@@ -32,11 +31,11 @@ func measureEmpty(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 			return nil, err
 		}
 		// Reads of a far copy fail until its first sync has ended.
-		if err := s.far.ReadBlock(ctx, s.far.Nodes()[0], name, emptyBytes/workload.BlockSize-1, make([]byte, workload.BlockSize)); err != nil {
+		if err := s.Far.ReadBlock(ctx, s.Far.Nodes()[0], name, emptyBytes/workload.BlockSize-1, make([]byte, workload.BlockSize)); err != nil {
 			return nil, err
 		}
 		seconds = append(seconds, time.Since(start).Seconds())
-		after, err := s.bothWays()
+		after, err := s.BothWays()
 		if err != nil {
 			return nil, err
 		}
@@ -47,10 +46,4 @@ func measureEmpty(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 			"from setting spec.mirror until the source is Mirrored and the far copy's last block has been read"),
 		bench.WorstOf(kilobytes, "empty 1 TiB volume, bytes on the link", bench.AtMost(1000), "kB", "the relay's count meanwhile, both ways and with TLS"),
 	}, nil
-}
-
-func (s *sites) bothWays() (int64, error) {
-	out, err := s.sent()
-	back, backErr := s.link.Sent(s.far.Sandbox)
-	return out + back, errors.Join(err, backErr)
 }

@@ -25,16 +25,16 @@ func measureLag(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	before, err := p.sent()
+	before, err := p.Sent()
 	if err != nil {
 		return nil, err
 	}
 	start := time.Now()
 	load := p.Model.Start(bench.Pace(p.Disk, halfRate), queueDepth)
-	lags, err := p.lags(ctx, scaled(3000, 200))
+	lags, err := p.lags(ctx, bench.Scaled(3000, 200))
 	stats, loadErr := load.Stop()
 	seconds := time.Since(start).Seconds()
-	after, sentErr := p.sent()
+	after, sentErr := p.Sent()
 	if err := errors.Join(err, loadErr, sentErr); err != nil {
 		return nil, err
 	}

@@ -27,9 +27,9 @@ func measureLatency(ctx context.Context, b *bench.Bench) ([]bench.Figure, error)
 	if err != nil {
 		return nil, err
 	}
-	pids := []int{p.link.Pid()}
-	for _, name := range p.far.Names() {
-		pids = append(pids, p.far.Pid(name))
+	pids := []int{p.Link.Pid()}
+	for _, name := range p.Far.Names() {
+		pids = append(pids, p.Far.Pid(name))
 	}
 	if err := bench.YieldCores(pids...); err != nil {
 		return nil, err
@@ -45,7 +45,7 @@ func measureLatency(ctx context.Context, b *bench.Bench) ([]bench.Figure, error)
 // unmirrored neighbour, and lets the mirror come to rest in between.
 func compareLatency(ctx context.Context, b *bench.Bench, p *pair, plain *bench.Subject, arrangement string, target bench.Target) ([]bench.Figure, error) {
 	// The machine drifts by more than the target allows, so the spells are short and many.
-	spell, runs := time.Second, scaled(4, 1)*b.Runs
+	spell, runs := time.Second, bench.Scaled(4, 1)*b.Runs
 	subjects := [2]*bench.Subject{plain, p.Subject}
 	// spells has the latencies of each spell, by subject.
 	var spells [2][][]float64

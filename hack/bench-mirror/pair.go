@@ -48,11 +48,11 @@ func startPair(ctx context.Context, b *bench.Bench, farDir string) (p *pair, err
 	if err := p.mirror(ctx, name); err != nil {
 		return nil, err
 	}
-	far, err := p.far.AwaitVolume(ctx, name, sandbox.Healthy)
+	far, err := p.Far.AwaitVolume(ctx, name, sandbox.Healthy)
 	if err != nil {
 		return nil, err
 	}
-	p.farDisk, err = p.far.Open(ctx, far.Status.Primary, name)
+	p.farDisk, err = p.Far.Open(ctx, far.Status.Primary, name)
 	return p, err
 }
 

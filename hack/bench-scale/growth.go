@@ -6,13 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os/exec"
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
-	"github.com/godwit-storage/godwit/internal/testenv"
 )
 
 const (
@@ -48,18 +46,10 @@ func startLone(ctx context.Context, b *bench.Bench, size int64, flags ...string)
 
 // scatter writes so many bytes of noise to distinct random blocks in [from, to).
 func (l lone) scatter(ctx context.Context, from, to, amount int64) error {
-	fio, err := testenv.Find("fio", "fio")
-	if err != nil {
-		return err
-	}
-	out, err := exec.CommandContext(ctx, fio, "--name=scatter", "--thread", "--ioengine=nbd",
-		"--uri=nbd+unix:///"+sandbox.Export(volumeName)+"?socket="+l.Socket(l.node),
+	_, err := bench.Fio(ctx, bench.URI(l.Socket(l.node), sandbox.Export(volumeName)),
 		"--rw=randwrite", "--bs=4k", "--iodepth=32", "--randrepeat=0", fmt.Sprint("--randseed=", rand.Uint32()),
-		fmt.Sprint("--offset=", from), fmt.Sprint("--size=", to-from), fmt.Sprint("--io_size=", amount)).CombinedOutput()
-	if err != nil {
-		return fmt.Errorf("fio: %w\n%.2000s", err, out)
-	}
-	return nil
+		fmt.Sprint("--offset=", from), fmt.Sprint("--size=", to-from), fmt.Sprint("--io_size=", amount))
+	return err
 }
 
 // load is what writing new data cost the agent.
@@ -138,7 +128,7 @@ func (l lone) firstRead(ctx context.Context) ([]byte, error) {
 }
 
 func measureGrowth(ctx context.Context, b *bench.Bench) (figures []bench.Figure, err error) {
-	small := scaled[int64](2*gib, 32*mib)
+	small := bench.Scaled[int64](2*gib, 32*mib)
 	l, err := startLone(ctx, b, 10*small, fmt.Sprintf("--map-cache=%dMi", smallCacheMiB))
 	if err != nil {
 		return nil, err
@@ -183,7 +173,7 @@ func measureTebibyte(ctx context.Context, b *bench.Bench) ([]bench.Figure, error
 	if err != nil {
 		return nil, err
 	}
-	amount := scaled[int64](gib, 32*mib)
+	amount := bench.Scaled[int64](gib, 32*mib)
 	cost, err := l.add(ctx, 0, tib, amount)
 	if err != nil {
 		return nil, err

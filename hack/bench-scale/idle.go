@@ -26,7 +26,7 @@ func measureIdle(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	f, err := createFleet(ctx, b, scaled(500, 12))
+	f, err := createFleet(ctx, b, bench.Scaled(500, 12))
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func agentsUse(b *bench.Bench) (map[string]use, error) {
 
 // idleCost watches the cluster do nothing. Its memory is compared with that of the empty agents.
 func (f fleet) idleCost(ctx context.Context, empty map[string]use) ([]bench.Figure, error) {
-	window := scaled(20*time.Second, 3*time.Second)
+	window := bench.Scaled(20*time.Second, 3*time.Second)
 	if err := bench.Sleep(ctx, settleTime); err != nil {
 		return nil, err
 	}

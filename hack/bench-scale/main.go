@@ -3,8 +3,6 @@
 package main
 
 import (
-	"flag"
-
 	"github.com/godwit-storage/godwit/hack/internal/bench"
 )
 
@@ -14,20 +12,11 @@ const (
 	tib = 1 << 40
 )
 
-var quick = flag.Bool("quick", false, "use sizes and times that are too small for the figures to count")
-
 func main() {
+	bench.OfferQuick()
 	bench.Main(5, []bench.Benchmark{
 		{Name: "growth", Run: measureGrowth},
 		{Name: "tebibyte", Run: measureTebibyte},
 		{Name: "idle", Run: measureIdle},
 	})
-}
-
-// scaled chooses between the real amount and that of a trial.
-func scaled[T any](full, trial T) T {
-	if *quick {
-		return trial
-	}
-	return full
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -29,7 +28,7 @@ type endpoint struct {
 }
 
 func nbdEndpoint(socket, export string) endpoint {
-	return endpoint{options: []string{"--ioengine=nbd", "--uri=nbd+unix:///" + export + "?socket=" + socket}, flush: "--fsync=1"}
+	return endpoint{options: []string{"--ioengine=nbd", "--uri=" + bench.URI(socket, export)}, flush: "--fsync=1"}
 }
 
 // fileEndpoint flushes with fdatasync, which is what the NBD servers make of a flush.
@@ -181,13 +180,10 @@ func (p *process) addTo(s *sample) error {
 		Milliseconds int64                    `json:"runtime"`
 		Latency      struct{ Bins histogram } `json:"lat_ns"`
 	}
-	var report struct {
-		Jobs []struct{ Read, Write, Sync direction }
-	}
+	var j struct{ Read, Write, Sync direction }
 	text, err := os.ReadFile(filepath.Join(p.dir, "report"))
 	if err == nil {
-		// The engines' greetings come first.
-		err = json.NewDecoder(bytes.NewReader(text[max(0, bytes.IndexByte(text, '{')):])).Decode(&report)
+		err = bench.DecodeFio(text, &j)
 	}
 	before, beforeErr := readUsage(filepath.Join(p.dir, "before"))
 	after, afterErr := readUsage(filepath.Join(p.dir, "after"))
@@ -195,10 +191,9 @@ func (p *process) addTo(s *sample) error {
 	if err := errors.Join(err, beforeErr, afterErr, endErr); err != nil {
 		return fmt.Errorf("read fio's report: %w", err)
 	}
-	if len(report.Jobs) != 1 || report.Jobs[0].Read.Bytes+report.Jobs[0].Write.Bytes == 0 {
+	if j.Read.Bytes+j.Write.Bytes == 0 {
 		return fmt.Errorf("fio moved no data:\n%.2000s", text)
 	}
-	j := report.Jobs[0]
 	took := time.Duration(j.Read.Milliseconds+j.Write.Milliseconds) * time.Millisecond
 	s.requests += j.Read.Requests + j.Write.Requests
 	s.bytes += j.Read.Bytes + j.Write.Bytes
