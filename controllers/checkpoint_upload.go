@@ -20,14 +20,13 @@ import (
 )
 
 const (
-	// queueRecheck is how often a checkpoint looks whether the one before it is stored.
-	queueRecheck = 100 * time.Millisecond
 	// askTimeout bounds a question that a holder answers from memory.
 	askTimeout = 3 * time.Second
 
 	// A checkpoint fails for these reasons, and waits for any other.
-	reasonPinLost  = "PinLost"
-	reasonPoolFull = "PoolFull"
+	reasonPinLost      = "PinLost"
+	reasonPoolFull     = "PoolFull"
+	reasonDraftDamaged = "DraftDamaged"
 )
 
 func nextToUpload(cp *v1alpha1.VolumeCheckpoint) *v1alpha1.CheckpointVolume {
@@ -54,7 +53,7 @@ func (r storeReconciler) upload(ctx context.Context, cp *v1alpha1.VolumeCheckpoi
 	}
 	return recheck, r.amendCheckpoint(ctx, cp, func(cp *v1alpha1.VolumeCheckpoint) []metav1.Condition {
 		switch reason := call.Reason(failure); {
-		case reason == reasonPinLost || reason == reasonPoolFull:
+		case reason == reasonPinLost || reason == reasonPoolFull || reason == reasonDraftDamaged:
 			failed := obstacle(v1alpha1.ConditionFailed, "", failure)
 			failed.Status = metav1.ConditionTrue
 			return []metav1.Condition{failed, obstacle(v1alpha1.ConditionReady, "", failure)}
@@ -81,36 +80,47 @@ func (r storeReconciler) step(ctx context.Context, cp *v1alpha1.VolumeCheckpoint
 		return repositoryTrouble(cp.Spec.Repository, err)
 	}
 	upload := repository.Upload{Namespace: cp.Namespace, Checkpoint: cp.Status.ID, Volume: e.Name}
-	if !e.Begun {
-		return r.begin(ctx, repo, cp, e, upload)
+	if e.Begun {
+		return r.extend(ctx, repo, cp, e, upload)
 	}
+	if err := r.begin(ctx, repo, cp, e, upload); err != nil || e.Base == nil {
+		return err
+	}
+	// The base is tried before it is recorded: from then on the copies free what it
+	// has, and it is too late to do without it. The next step meets any other failure.
+	if call.Reason(r.extend(ctx, repo, cp, e, upload)) != reasonDraftDamaged {
+		return nil
+	}
+	draft, err := repo.Begin(ctx, upload, "", "")
+	e.Base, e.Root = nil, string(draft.Root)
+	return repositoryTrouble(cp.Spec.Repository, err)
+}
+
+// extend has a holder store the next part of an entry.
+func (r storeReconciler) extend(ctx context.Context, repo *repository.Repository, cp *v1alpha1.VolumeCheckpoint, e *v1alpha1.CheckpointVolume, upload repository.Upload) error {
 	request := agentapi.UploadRequest{
 		Pin: pinOf(e), Repository: cp.Spec.Repository, Upload: upload, Since: kubeapi.MarkOf(e.Base).Seq,
 		Draft: repository.Draft{Root: repository.Root(e.Root), Next: e.StoredBytes, AddedBytes: e.AddedBytes},
 	}
-	return r.onHolder(ctx, cp, e, func(node string) error {
+	metDamage := false
+	err := r.onHolder(ctx, cp, e, func(node string) error {
 		draft, err := agentapi.Upload.Call(ctx, r.agents, node, request)
 		if err == nil {
 			e.Root, e.StoredBytes, e.AddedBytes = string(draft.Root), draft.Next, draft.AddedBytes
 		} else if errors.Is(err, context.DeadlineExceeded) {
 			err = call.Refuse(agentapi.RepositoryUnavailable, "node %s has stored nothing in repository %s for %v", node, cp.Spec.Repository, storeTimeout)
 		}
+		metDamage = metDamage || call.Reason(err) == agentapi.BadBlock
 		return err
 	})
-}
-
-// ahead names an earlier checkpoint of the volume that is on its way into the same repository.
-func (r storeReconciler) ahead(ctx context.Context, cp *v1alpha1.VolumeCheckpoint, e *v1alpha1.CheckpointVolume) (string, error) {
-	others, err := r.checkpointsOf(ctx, cp.Namespace, e.VolumeID)
-	for i := range others {
-		o := &others[i]
-		if unstored(o) && o.DeletionTimestamp == nil && o.Spec.Repository == cp.Spec.Repository && o.Status.TakenAt.Before(cp.Status.TakenAt) {
-			if ready := meta.FindStatusCondition(o.Status.Conditions, v1alpha1.ConditionReady); ready != nil && (ready.Reason == "Queued" || ready.Reason == "Uploading") {
-				return o.Name, nil
-			}
+	// A holder gives one reason for damage to its copy, to the volume's source and to the draft.
+	if err != nil && metDamage {
+		if damage := repo.CheckDraft(ctx, upload, request.Draft); errors.Is(damage, repository.ErrDamaged) {
+			return call.Refuse(reasonDraftDamaged, "repository %s has lost a part of volume %s that the upload builds on: take another checkpoint, which reads the whole volume: %v",
+				cp.Spec.Repository, e.Name, damage)
 		}
 	}
-	return "", err
+	return err
 }
 
 // begin builds on the volume's newest checkpoint before this one, if the log grew

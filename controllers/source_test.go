@@ -80,7 +80,7 @@ func (oneChunk) Read(_ context.Context, _ int64, p []byte) error {
 }
 
 // holding makes a repository on a bucket, in which the volume holds an image.
-func (c *cluster) holding(name string, v *v1alpha1.ReplicatedVolume) *repository.Repository {
+func (c *cluster) holding(name string, v *v1alpha1.ReplicatedVolume) (*repository.Repository, *s3test.Server) {
 	ctx, bucket := c.t.Context(), s3test.New(c.t)
 	bucket.Start()
 	config := repository.Config{Cluster: uuid.NewString(), S3: new(bucket.Config())}
@@ -109,13 +109,16 @@ func (c *cluster) holding(name string, v *v1alpha1.ReplicatedVolume) *repository
 	c.must(err)
 	c.must(repo.Commit(ctx, c.namespace, repository.Manifest{ID: upload.Checkpoint, Volumes: []repository.Volume{{Name: v.Name, Root: draft.Root, Size: repository.ChunkSize}}}))
 	c.must(repo.Hold(ctx, c.namespace, v.Status.VolumeID, upload.Checkpoint, v.Name))
-	return repo
+	return repo, bucket
 }
 
 func TestEverySourceIsKeptForThePinsAndThenLetGo(t *testing.T) {
 	c := newCluster(t)
 	v := c.placed("a")
-	repos := map[string]*repository.Repository{"first": c.holding("first", v), "second": c.holding("second", v)}
+	repos := map[string]*repository.Repository{}
+	for _, name := range []string{"first", "second"} {
+		repos[name], _ = c.holding(name, v)
+	}
 	for _, pins := range [][]v1alpha1.Pin{{{ID: 2, Checkpoint: "c", CheckpointUID: "u"}}, nil} {
 		c.EditStatus(t, v, func() {
 			v.Status.Source, v.Status.Pins = rolledBackFrom("second"), pins

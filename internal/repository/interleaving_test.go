@@ -271,6 +271,8 @@ func (a *actor) collect(ctx context.Context) error {
 	return err
 }
 
+var errLeak = errors.New("never freed")
+
 func interleave(t *testing.T, seed uint64, blind func(role, key string) bool) error {
 	cryptotest.SetGlobalRandom(t, seed)
 	w := &world{
@@ -323,7 +325,7 @@ func interleave(t *testing.T, seed uint64, blind func(role, key string) bool) er
 		}
 	}
 	if left := slices.Concat(w.store.under(kindChunk), w.store.under(kindClaim), w.store.under(kindHold), w.store.under(kindFlag)); w.broken == nil && len(left) > 0 {
-		return fmt.Errorf("never freed: %v", left)
+		return fmt.Errorf("%w: %v", errLeak, left)
 	}
 	return w.broken
 }
@@ -360,7 +362,7 @@ func TestEveryRuleOfCollectionIsNeeded(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			for seed := rule.from; seed < rule.from+3000; seed++ {
-				if err := interleave(t, seed, rule.blind); err != nil && !strings.HasPrefix(err.Error(), "never freed") {
+				if err := interleave(t, seed, rule.blind); err != nil && !errors.Is(err, errLeak) {
 					t.Logf("seed %d: %v", seed, err)
 					return
 				}

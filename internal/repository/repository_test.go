@@ -220,3 +220,26 @@ func TestOnlyItsOwnClusterDropsAHoldOrADraft(t *testing.T) {
 		t.Errorf("committing a dropped draft: %v", err)
 	}
 }
+
+func TestADraftWithALostNodeCondemnsItsBase(t *testing.T) {
+	s, ctx := newMemory(), t.Context()
+	r, v := New(s, "here"), newVolume(3*fanout, 1).write(2*fanout, 2)
+	take(t, r, "base", "", v, time.Hour)
+	u := Upload{Namespace: tenant, Checkpoint: "next"}
+	draft, err := r.Begin(ctx, u, "base", "disk")
+	must(t, err)
+
+	delete(s.objects, refTo(content(1)).key(tenant))
+	must(t, r.CheckDraft(ctx, u, draft))
+	_, err = r.Begin(ctx, u, "base", "disk")
+	must(t, err)
+
+	lastNode := node{refTo(content(2))}
+	delete(s.objects, refTo(encodeRefs(lastNode[:])).key(tenant))
+	if err := r.CheckDraft(ctx, u, draft); !errors.Is(err, ErrDamaged) {
+		t.Errorf("checking the draft: %v", err)
+	}
+	if _, err := r.Begin(ctx, Upload{Namespace: tenant, Checkpoint: "later"}, "base", "disk"); !errors.Is(err, ErrDamaged) {
+		t.Errorf("building on its base: %v", err)
+	}
+}
