@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -9,41 +8,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/transfer"
 )
-
-// transferFlags are those that export, import and migrate share.
-type transferFlags struct {
-	kubeconfig, namespace string
-	quiet                 bool
-}
-
-func (f *transferFlags) add(cmd *cobra.Command) {
-	kubeconfigFlag(cmd, &f.kubeconfig)
-	cmd.Flags().StringVarP(&f.namespace, "namespace", "n", "", "the `namespace` (default the kubeconfig's)")
-	cmd.Flags().BoolVarP(&f.quiet, "quiet", "q", false, "print nothing but errors")
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) != 2 || args[0] == "" || args[1] == "" {
-			return fmt.Errorf("name what to copy and where to: %s", cmd.UseLine())
-		}
-		return nil
-	}
-}
-
-// connect returns a client that shows its progress under the given verb.
-func (f *transferFlags) connect(p *progress, verb string) (*transfer.Client, error) {
-	config, current, err := kubeapi.LoadConfig(f.kubeconfig)
-	if err != nil {
-		return nil, err
-	}
-	c, err := transfer.NewClient(config, cmp.Or(f.namespace, current))
-	if err != nil {
-		return nil, err
-	}
-	c.Progress, c.Note = p.step(verb), p.note
-	return c, nil
-}
 
 func exportCommand() *cobra.Command {
 	var shared transferFlags
@@ -88,6 +54,7 @@ once it is whole. With - as FILE, the image goes to standard output.`,
 		},
 	}
 	shared.add(cmd)
+	cmd.ValidArgsFunction = byPosition(shared.cluster.checkpointNames, nil)
 	cmd.Flags().StringVar(&volume, "volume", "", "which `volume`, if the checkpoint has several")
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "replace FILE if it exists")
 	return cmd

@@ -51,6 +51,7 @@ from standard input, which cannot be a pipe if it is qcow2.`,
 		},
 	}
 	shared.add(cmd)
+	cmd.ValidArgsFunction = byPosition(nil, shared.cluster.volumeNames)
 	cmd.Flags().Int32Var(&replicas, "replicas", 2, "`number` of copies of a volume that is created")
 	cmd.Flags().BoolVar(&raw, "raw", false, "load the file's bytes as they are, even if they look like another format")
 	return cmd

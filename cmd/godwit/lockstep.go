@@ -1,3 +1,5 @@
+//go:build linux
+
 package main
 
 import (
@@ -11,15 +13,11 @@ import (
 )
 
 func lockstepCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "lockstep",
-		Short: "Run one QEMU of a fault-tolerant pair on ActiveActive volumes",
-		Long: `Run one QEMU of a fault-tolerant pair, on a node that has an agent. Give both sides
+	cmd := parentCommand("lockstep", "Run one QEMU of a fault-tolerant pair on ActiveActive volumes", sideCommand(false), sideCommand(true), releaseCommand())
+	cmd.Long = `Run one QEMU of a fault-tolerant pair, on a node that has an agent. Give both sides
 the same volumes and the same QEMU command line, in which the volumes are the block
 nodes disk0, disk1 and so on. If either side fails, the other goes on, and pairs
-with the next secondary that is started.`,
-	}
-	cmd.AddCommand(sideCommand(false), sideCommand(true), releaseCommand())
+with the next secondary that is started.`
 	return cmd
 }
 

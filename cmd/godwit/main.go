@@ -1,18 +1,18 @@
 // Command godwit is the controller, the node agent and the administrator's CLI.
+// Under the name kubectl-godwit it is a plugin of kubectl, and under the name
+// kubectl_complete-godwit it completes that plugin's command lines.
 package main
 
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
 
-	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
-	"k8s.io/klog/v2"
-	ctrllog "sigs.k8s.io/controller-runtime/pkg/log"
 )
 
 const (
@@ -24,39 +24,76 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal then ends the process at once.
 	context.AfterFunc(ctx, stop)
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "godwit:", err)
-		os.Exit(1)
+	if err := invoked(os.Args[0], os.Args[1:]...).ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "godwit:", printable(err.Error(), '\n', '\t'))
+		os.Exit(exitCode(err))
 	}
 }
 
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "godwit",
-		Short:         "Replicated block storage for KubeVirt",
+		Use:   "godwit",
+		Short: "Replicated block storage for KubeVirt",
+		Long: `Replicated block storage for KubeVirt.
+
+Exit codes: 0 done, 1 failed, 2 bad command line, 3 a check found something wrong,
+4 timed out or interrupted.`,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(agentCommand(), controllerCommand(), exportCommand(), importCommand(), keeperCommand(), mirrorCommand(), promoteCommand(), waitCommand())
-	root.AddCommand(migrateCommand(), pairCommand(), unpairCommand())
-	root.AddCommand(lockstepCommand())
+	clusterFlags(root)
+	group(root, "Checkpoint", exportCommand(), importCommand())
+	group(root, "Site", pairCommand(), unpairCommand(), mirrorCommand(), migrateCommand())
+	group(root, "Repair", promoteCommand())
+	hostCommands(root)
+	visit(root, classifyErrors)
 	return root
 }
 
-func kubeconfigFlag(cmd *cobra.Command, path *string) {
-	cmd.Flags().StringVar(path, "kubeconfig", "", "kubeconfig `file` (default $KUBECONFIG, ~/.kube/config, or the pod's service account)")
+// invoked returns the command that the program's name asks for.
+func invoked(program string, args ...string) *cobra.Command {
+	root := rootCommand()
+	switch filepath.Base(program) {
+	case "kubectl_complete-godwit":
+		args = append([]string{cobra.ShellCompRequestCmd}, args...)
+		fallthrough
+	case "kubectl-godwit":
+		root.Annotations = map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl godwit"}
+		// kubectl's own script completes its plugins.
+		root.CompletionOptions.DisableDefaultCmd = true
+		visit(root, func(cmd *cobra.Command) {
+			cmd.Example = strings.ReplaceAll(cmd.Example, "  godwit ", "  kubectl godwit ")
+		})
+	}
+	// Given nil, cobra would read the process's arguments.
+	root.SetArgs(append([]string{}, args...))
+	return root
 }
 
-func logLevelFlag(cmd *cobra.Command, level *slog.Level) {
-	cmd.Flags().TextVar(level, "log-level", slog.LevelInfo, "lowest `level` to log: debug, info, warn or error")
+// group adds commands under a heading of the help.
+func group(root *cobra.Command, name string, commands ...*cobra.Command) {
+	if !root.ContainsGroup(name) {
+		root.AddGroup(&cobra.Group{ID: name, Title: name + " Commands:"})
+	}
+	for _, cmd := range commands {
+		cmd.GroupID = name
+	}
+	root.AddCommand(commands...)
 }
 
-// newLog returns the process's logger, and sends the libraries' logs to it too.
-func newLog(level slog.Level) *slog.Logger {
-	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
-	klog.SetSlogLogger(log)
-	ctrllog.SetLogger(logr.FromSlogHandler(log.Handler()))
-	return log
+// parentCommand only holds others. It has something to run, or cobra would
+// answer an unknown subcommand with the help and success.
+func parentCommand(name, short string, children ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(children...)
+	return cmd
+}
+
+func visit(cmd *cobra.Command, do func(*cobra.Command)) {
+	do(cmd)
+	for _, child := range cmd.Commands() {
+		visit(child, do)
+	}
 }
 
 // requireFlags makes the command refuse to run with any of these flags empty.

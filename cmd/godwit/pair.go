@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/validation"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -22,13 +21,10 @@ import (
 )
 
 func pairCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "pair",
-		Short: "Pair two clusters: invite in one, and accept in the other",
-		Args:  cobra.NoArgs,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-	}
-	cmd.AddCommand(inviteCommand(), acceptCommand())
+	cmd := parentCommand("pair", "Pair two clusters: invite in one, and accept in the other", inviteCommand(), acceptCommand())
+	cmd.Example = `  godwit --context east pair invite west --address east.example.com:7430 --namespaces prod |
+    godwit --context west pair accept east --address west.example.com:7430 --namespaces prod`
+	clusterFlags(cmd)
 	return cmd
 }
 
@@ -41,7 +37,7 @@ func inviteCommand() *cobra.Command {
 		Args:  siteArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if life < time.Second {
-				return errors.New("--expires must be a second or more, such as 1h")
+				return withExit(exitUsage, errors.New("--expires must be a second or more, such as 1h"))
 			}
 			return flags.run(cmd, args[0], func(ctx context.Context, api client.Client, terms pairing.Terms) error {
 				invitation, err := pairing.Invite(ctx, api, terms, life)
@@ -103,13 +99,13 @@ func invitationIn(cmd *cobra.Command, args []string) (string, error) {
 }
 
 func unpairCommand() *cobra.Command {
-	var kubeconfig string
+	var cluster *cluster
 	cmd := &cobra.Command{
 		Use:   "unpair NAME",
 		Short: "Delete a RemoteSite, which cuts its access at once and keeps every volume",
 		Args:  siteArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			api, _, err := connect(kubeconfig)
+			api, _, err := cluster.connect()
 			if err != nil {
 				return err
 			}
@@ -123,7 +119,8 @@ func unpairCommand() *cobra.Command {
 			return nil
 		},
 	}
-	kubeconfigFlag(cmd, &kubeconfig)
+	cluster = clusterFlags(cmd)
+	cmd.ValidArgsFunction = first(cluster.siteNames)
 	return cmd
 }
 
@@ -139,19 +136,21 @@ func siteArgs(most int) cobra.PositionalArgs {
 
 // pairFlags are the same on both sides.
 type pairFlags struct {
-	terms             pairing.Terms
-	kubeconfig, quota string
-	timeout           time.Duration
+	terms   pairing.Terms
+	quota   string
+	cluster *cluster
+	wait    *waiting
 }
 
 func (f *pairFlags) add(cmd *cobra.Command) {
-	kubeconfigFlag(cmd, &f.kubeconfig)
+	f.cluster, f.wait = clusterFlags(cmd), timeoutFlag(cmd, time.Minute)
+	cmd.ValidArgsFunction = cobra.NoFileCompletions
 	flags := cmd.Flags()
 	flags.StringVar(&f.terms.Address, "address", "", "`HOST:PORT` at which the other cluster reaches this one's gateway")
 	flags.StringSliceVar(&f.terms.Namespaces, "namespaces", nil, "comma-separated `list` of the namespaces that may send to the other cluster, and that it may write to")
 	flags.StringVar(&f.quota, "quota", "", "most that the `size`s of the volumes which it creates here may add up to (default no bound)")
 	flags.BoolVar(&f.terms.AllowVirtualMachines, "allow-vms", false, "let it create here the VMs whose disks it migrates")
-	flags.DurationVar(&f.timeout, "timeout", time.Minute, "how long to wait")
+	completeFlag(cmd, "namespaces", f.cluster.namespaceNames)
 	requireFlags(cmd, "address")
 }
 
@@ -159,20 +158,20 @@ func (f *pairFlags) run(cmd *cobra.Command, name string, do func(context.Context
 	terms := f.terms
 	terms.Name, terms.Namespaces = name, slices.Compact(slices.Sorted(slices.Values(terms.Namespaces)))
 	if len(terms.Namespaces) == 0 {
-		return fmt.Errorf("--namespaces is required: see %s --help", cmd.CommandPath())
+		return withExit(exitUsage, fmt.Errorf("--namespaces is required: see %s --help", cmd.CommandPath()))
 	}
 	if f.quota != "" {
-		quota, err := resource.ParseQuantity(f.quota)
-		if err != nil || quota.Sign() < 0 {
-			return fmt.Errorf("--quota %q: give a size such as 500Gi", f.quota)
+		quota, err := parseBytes(f.quota)
+		if err != nil {
+			return withExit(exitUsage, fmt.Errorf("--quota %q: give a size such as 500Gi", f.quota))
 		}
 		terms.Quota = &quota
 	}
-	api, _, err := connect(f.kubeconfig)
+	api, _, err := f.cluster.connect()
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeoutCause(cmd.Context(), f.timeout, fmt.Errorf("gave up after %v", f.timeout))
+	ctx, cancel := f.wait.bound(cmd.Context())
 	defer cancel()
 	if err := do(ctx, api, terms); err != nil {
 		return fmt.Errorf("pair with %s: %w", name, err)

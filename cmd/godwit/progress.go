@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
 	"golang.org/x/term"
@@ -23,6 +24,10 @@ type progress struct {
 	// terminal is nil if there is none.
 	terminal *mpb.Progress
 	bars     []*mpb.Bar
+}
+
+func quietFlag(cmd *cobra.Command, quiet *bool) {
+	cmd.Flags().BoolVarP(quiet, "quiet", "q", false, "print nothing but errors")
 }
 
 func newProgress(out io.Writer, quiet bool) *progress {

@@ -17,8 +17,9 @@ func promoteCommand() *cobra.Command {
 		Short: "Go on with a stale copy of a volume, losing the writes it lacks",
 		Long: `Make a stale copy the primary of a volume that has no in-sync copy left, or
 whose status was lost. Without --accept-data-loss it only says what may be lost.`,
+		Example: "  godwit promote db --node node-2\n  godwit promote db --node node-2 --accept-data-loss",
 	}
-	onVolume(cmd, func(c client.Client, volume client.ObjectKey) error {
+	cluster := onVolume(cmd, func(c client.Client, volume client.ObjectKey) error {
 		order.Volume = volume
 		loss, err := promote.Give(cmd.Context(), c, order)
 		if err == nil || errors.Is(err, promote.ErrNotAccepted) {
@@ -35,6 +36,7 @@ whose status was lost. Without --accept-data-loss it only says what may be lost.
 	flags.StringVar(&order.Node, "node", "", "the `node` whose copy becomes primary")
 	flags.BoolVar(&order.StatusOutdated, "status-outdated", false, "disregard the in-sync set, because the status was restored from a backup")
 	flags.BoolVar(&order.AcceptDataLoss, "accept-data-loss", false, "go ahead")
+	completeFlag(cmd, "node", cluster.nodeNames)
 	requireFlags(cmd, "node")
 	return cmd
 }

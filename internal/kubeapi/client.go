@@ -4,9 +4,6 @@
 package kubeapi
 
 import (
-	"fmt"
-	"os"
-
 	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
@@ -16,42 +13,11 @@ import (
 	"k8s.io/apimachinery/pkg/runtime/schema"
 	utilruntime "k8s.io/apimachinery/pkg/util/runtime"
 	"k8s.io/client-go/rest"
-	"k8s.io/client-go/tools/clientcmd"
 	kubevirtv1 "kubevirt.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 )
-
-// LoadConfig reads the kubeconfig at path. With no path it looks where kubectl
-// does, and then for a pod's service account. It also returns the namespace of
-// the current context.
-func LoadConfig(path string) (*rest.Config, string, error) {
-	rules := clientcmd.NewDefaultClientConfigLoadingRules()
-	rules.ExplicitPath = path
-	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, &clientcmd.ConfigOverrides{})
-	config, err := loader.ClientConfig()
-	if err != nil {
-		return nil, "", fmt.Errorf("load kubeconfig: %w", err)
-	}
-	namespace, _, err := loader.Namespace()
-	if err != nil {
-		return nil, "", fmt.Errorf("load kubeconfig: %w", err)
-	}
-	// When a node fails, every volume it led swaps at once. The client's limit of
-	// five requests a second would queue them; the server does its own limiting.
-	config.QPS = -1
-	// client-go takes 45 s to give up a connection that has gone silent, and
-	// offers no other way to shorten that.
-	for _, name := range []string{"HTTP2_READ_IDLE_TIMEOUT_SECONDS", "HTTP2_PING_TIMEOUT_SECONDS"} {
-		if os.Getenv(name) == "" {
-			if err := os.Setenv(name, "4"); err != nil {
-				return nil, "", fmt.Errorf("set %s: %w", name, err)
-			}
-		}
-	}
-	return config, namespace, nil
-}
 
 // StorageProfileKind is CDI's, which Godwit handles unstructured.
 var StorageProfileKind = schema.GroupVersionKind{Group: "cdi.kubevirt.io", Version: "v1beta1", Kind: "StorageProfile"}

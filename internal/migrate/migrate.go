@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -18,9 +17,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/follow"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
-
-const pollEvery = 200 * time.Millisecond
 
 // Begin returns the migration of these volumes or this VM, and whether it existed.
 // choose puts the user's options into its spec, be it new or old.
@@ -31,16 +30,12 @@ func Begin(ctx context.Context, api client.Client, namespace string, what v1alph
 	if m != nil {
 		return m, true, amend(ctx, api, m, choose)
 	}
-	for _, name := range what.Volumes {
-		if err := api.Get(ctx, client.ObjectKey{Namespace: namespace, Name: name}, &v1alpha1.ReplicatedVolume{}); apierrors.IsNotFound(err) {
-			return nil, false, fmt.Errorf("namespace %s has no volume %s; kubectl get replicatedvolumes lists them", namespace, name)
-		} else if err != nil {
-			return nil, false, err
-		}
+	if err := kubeapi.CheckVolumes(ctx, api, namespace, what.Volumes); err != nil {
+		return nil, false, err
 	}
 	stem := cmp.Or(what.VirtualMachine, strings.Join(what.Volumes, "-"))
 	m = &v1alpha1.WANMigration{
-		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, GenerateName: strings.TrimRight(fmt.Sprintf("%.50s", stem), ".-") + "-"},
+		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, GenerateName: kubeapi.NamePrefix(stem)},
 		Spec:       what,
 	}
 	choose(&m.Spec)
@@ -123,36 +118,20 @@ func holds(m *v1alpha1.WANMigration, condition string) bool {
 // Follow keeps m up to date until it has ended, and calls seen at each look. It
 // waits out an API server that is away, and passes seen the error meanwhile.
 func Follow(ctx context.Context, api client.Client, m *v1alpha1.WANMigration, seen func(trouble error)) error {
-	for trouble := error(nil); ; {
+	err := follow.Until(ctx, api, m, func(trouble error) (bool, error) {
 		waiting := meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted)
 		if m.Spec.DryRun && m.Status.Phase == v1alpha1.MigrationPending && waiting != nil && waiting.Reason != "Starting" {
 			// That a real one would wait is the answer.
-			return errors.New(waiting.Message)
+			return false, errors.New(waiting.Message)
 		}
-		switch seen(trouble); {
-		case holds(m, v1alpha1.ConditionCompleted):
-			return nil
-		case holds(m, v1alpha1.ConditionFailed):
-			return errors.New(meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionFailed).Message)
-		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pollEvery):
-		}
-		var now v1alpha1.WANMigration
-		switch trouble = api.Get(ctx, client.ObjectKeyFromObject(m), &now); {
-		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case apierrors.IsNotFound(trouble), trouble == nil && now.UID != m.UID:
-			if m.Status.SwitchedAt != nil {
-				return fmt.Errorf("the migration %s was deleted after the switch, so the volumes are at site %s", m.Name, m.Spec.Site)
-			}
-			return fmt.Errorf("the migration %s was deleted", m.Name)
-		case apierrors.IsForbidden(trouble), apierrors.IsUnauthorized(trouble):
-			return fmt.Errorf("the migration %s goes on, but cannot be followed: %w", m.Name, trouble)
-		case trouble == nil:
-			*m = now
-		}
+		seen(trouble)
+		return follow.Reached(m.Status.Conditions, v1alpha1.ConditionCompleted)
+	})
+	switch {
+	case errors.Is(err, follow.ErrDeleted) && m.Status.SwitchedAt != nil:
+		return fmt.Errorf("the migration %s was deleted after the switch, so the volumes are at site %s", m.Name, m.Spec.Site)
+	case errors.Is(err, follow.ErrDeleted):
+		return fmt.Errorf("the migration %s was deleted", m.Name)
 	}
+	return err
 }

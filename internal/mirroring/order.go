@@ -1,65 +1,48 @@
-// Package mirrororder gives a mirrored volume an order, and waits for it to be carried out.
-package mirrororder
+package mirroring
 
 import (
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/agentapi"
-	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/follow"
 )
 
-const pollEvery = 100 * time.Millisecond
-
-// Give refuses an order that does not fit the volume. It tells out what the order waits for.
-func Give(ctx context.Context, c client.Client, volume client.ObjectKey, order v1alpha1.MirrorOrder, timeout time.Duration, out io.Writer) error {
-	var v v1alpha1.ReplicatedVolume
-	err := retry.RetryOnConflict(retry.DefaultRetry, func() error {
-		v = v1alpha1.ReplicatedVolume{}
-		if err := c.Get(ctx, volume, &v); err != nil {
+// Give refuses an order that does not fit the volume, and returns the volume with the order.
+func Give(ctx context.Context, api client.Client, volume client.ObjectKey, order v1alpha1.MirrorOrder) (*v1alpha1.ReplicatedVolume, error) {
+	return edit(ctx, api, volume, func(v *v1alpha1.ReplicatedVolume) error {
+		if err := check(v, order); err != nil {
 			return err
 		}
-		if err := check(&v, order); err != nil {
-			return err
-		}
-		before := v.DeepCopy()
 		metav1.SetMetaDataAnnotation(&v.ObjectMeta, v1alpha1.MirrorOrderAnnotation, string(order))
-		return kubeapi.Patch(ctx, c, before, &v)
+		return nil
 	})
-	if err != nil {
-		return err
+}
+
+// AwaitOrder waits until the order is carried out. It tells out what the order waits for.
+func AwaitOrder(ctx context.Context, api client.Client, v *v1alpha1.ReplicatedVolume, order v1alpha1.MirrorOrder, out io.Writer) error {
+	tell := follow.News(func(news string) { fmt.Fprintln(out, news) })
+	err := follow.Until(ctx, api, v, func(trouble error) (bool, error) {
+		if v.Status.Mirror != nil {
+			tell(v.Status.Mirror.Order, trouble)
+		}
+		return v.Annotations[v1alpha1.MirrorOrderAnnotation] != string(order), nil
+	})
+	switch {
+	case err == nil:
+		return conclude(v, order, out)
+	case ctx.Err() != nil:
+		return fmt.Errorf("%w, and the order stands. To withdraw it: kubectl annotate -n %s replicatedvolume/%s %s-",
+			err, v.Namespace, v.Name, v1alpha1.MirrorOrderAnnotation)
 	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	for said := ""; v.Annotations[v1alpha1.MirrorOrderAnnotation] == string(order); {
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("not done yet, and the order stands. To withdraw it: kubectl annotate -n %s replicatedvolume/%s %s-",
-				volume.Namespace, volume.Name, v1alpha1.MirrorOrderAnnotation)
-		case <-time.After(pollEvery):
-		}
-		var now v1alpha1.ReplicatedVolume
-		if err := c.Get(ctx, volume, &now); apierrors.IsNotFound(err) {
-			return err
-		} else if err != nil {
-			continue
-		}
-		if v = now; v.Status.Mirror != nil && v.Status.Mirror.Order != "" && v.Status.Mirror.Order != said {
-			said = v.Status.Mirror.Order
-			fmt.Fprintln(out, said)
-		}
-	}
-	return conclude(&v, order, out)
+	return err
 }
 
 func role(v *v1alpha1.ReplicatedVolume) v1alpha1.MirrorRole {

@@ -1,0 +1,8 @@
+package main
+
+import "github.com/spf13/cobra"
+
+// hostCommands adds the commands that work only on Linux.
+func hostCommands(root *cobra.Command) {
+	group(root, "Server", controllerCommand(), agentCommand(), keeperCommand(), lockstepCommand(), waitCommand())
+}
