@@ -9,8 +9,9 @@ const ScheduleLabel = "storage.godwit.io/schedule"
 // Retention says which of a schedule's checkpoints to delete: those past either
 // limit. The newest Ready one is always kept.
 type Retention struct {
-	// Count is how many Ready checkpoints to keep.
+	// Count is how many Ready checkpoints to keep, up to 9000.
 	// +kubebuilder:validation:XValidation:rule="self >= 1",message="count must be at least 1: leave it out to keep any number"
+	// +kubebuilder:validation:XValidation:rule="self <= 9000",message="count must be at most 9000, since a volume has at most 10000 checkpoints: keep fewer"
 	// +optional
 	Count int32 `json:"count,omitempty"`
 	// MaxAge is how long to keep one, such as 36h or 30d.

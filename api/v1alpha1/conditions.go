@@ -9,6 +9,8 @@ const (
 	ConditionDegraded = "Degraded"
 	// ConditionPlaced is false of a volume that lacks a node, or room on one, for a copy.
 	ConditionPlaced = "Placed"
+	// ConditionSpaceLow is true of a node whose pool has filled to its warning level, and of a volume with a copy there.
+	ConditionSpaceLow = "SpaceLow"
 	// ConditionDiskFull is true of a volume with a copy that has no room for new data.
 	ConditionDiskFull = "DiskFull"
 	// ConditionStatusLost is present on a volume that once had a status and now has none.
@@ -31,8 +33,11 @@ const (
 	ConditionCompleted = "Completed"
 	// ConditionFailed is present on a checkpoint that will never be ready, and on an operation that will never complete.
 	ConditionFailed = "Failed"
-	// ConditionDamaged is true of a checkpoint that lacks a chunk in its repository.
+	// ConditionDamaged is true of a checkpoint that lacks a chunk in its repository, and of
+	// a volume with a copy that a scrub could not mend.
 	ConditionDamaged = "Damaged"
+	// ConditionIntact is present on a completed verification, and true if all copies are equal and whole.
+	ConditionIntact = "Intact"
 	// ConditionDrainable is present on a cordoned node, and false while it holds a last copy.
 	ConditionDrainable = "Drainable"
 	// ConditionEvacuated is present on a node with spec.evacuate, and true once it holds no copy.

@@ -137,6 +137,11 @@ type ReplicatedVolumeSpec struct {
 	// +kubebuilder:default=Primary
 	// +optional
 	FollowVM FollowVM `json:"followVM,omitempty"`
+
+	// IOLimits caps the volume's requests and bytes per second, on each node where
+	// it is in use. It can change online.
+	// +optional
+	IOLimits IOLimits `json:"ioLimits,omitzero"`
 }
 
 // Member is a copy in the in-sync set.
@@ -195,6 +200,12 @@ type Replica struct {
 	// it cannot be promoted: it is new, or has had to drop its old state to catch up.
 	// +optional
 	Incomplete bool `json:"incomplete,omitempty"`
+	// ScrubbedAt is when the background scrub last finished reading the copy.
+	// +optional
+	ScrubbedAt *metav1.Time `json:"scrubbedAt,omitempty"`
+	// Damage says what a scrub has found on the copy and could not mend.
+	// +optional
+	Damage string `json:"damage,omitempty"`
 }
 
 // ReplicatedVolumeStatus says where a volume's data is. It cannot be rebuilt
@@ -260,7 +271,7 @@ type ReplicatedVolumeStatus struct {
 	// Pair says which VMs run on an ActiveActive volume.
 	// +optional
 	Pair *Pair `json:"pair,omitempty"`
-	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
+	// Conditions are Ready, Degraded, Placed, Claimed, Filled, Mirrored, Arrived, Damaged, DeletionBlocked, SpaceLow, DiskFull and StatusLost.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -293,6 +304,8 @@ type IndexStatus struct {
 // +kubebuilder:printcolumn:name="Role",type=string,JSONPath=`.status.mirror.role`,priority=1
 // +kubebuilder:printcolumn:name="Lag",type=integer,JSONPath=`.status.mirror.lagSeconds`,priority=1
 // +kubebuilder:printcolumn:name="Pair",type=string,JSONPath=`.status.pair.state`,priority=1
+// +kubebuilder:printcolumn:name="IOPS",type=integer,JSONPath=`.spec.ioLimits.iops`,priority=1
+// +kubebuilder:printcolumn:name="Bandwidth",type=string,JSONPath=`.spec.ioLimits.bandwidth`,priority=1
 // +kubebuilder:printcolumn:name="Epoch",type=integer,JSONPath=`.status.epoch`,priority=1
 // +kubebuilder:printcolumn:name="Volume ID",type=string,JSONPath=`.status.volumeID`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`

@@ -7,9 +7,12 @@ import (
 
 // VolumeReference identifies one ReplicatedVolume object.
 type VolumeReference struct {
-	Namespace string    `json:"namespace"`
-	Name      string    `json:"name"`
-	UID       types.UID `json:"uid"`
+	// Namespace is the volume's.
+	Namespace string `json:"namespace"`
+	// Name is the volume's.
+	Name string `json:"name"`
+	// UID tells the volume from a later one of the same name.
+	UID types.UID `json:"uid"`
 }
 
 // RetainedVolumeSpec is the last status of a deleted volume. It is a spec so

@@ -24,7 +24,7 @@ const (
 // +kubebuilder:validation:XValidation:rule="has(self.volumes) != has(self.virtualMachine)",message="name what to take in one way: set either volumes or virtualMachine"
 // +kubebuilder:validation:XValidation:rule="has(self.job) == has(self.generation)",message="job and generation go together: set both or neither"
 type VolumeCheckpointSpec struct {
-	// Volumes names the ReplicatedVolumes of this namespace to cut at one instant.
+	// Volumes names the ReplicatedVolumes of this namespace to cut at one instant, up to 64.
 	// +kubebuilder:validation:MinItems=1
 	// +kubebuilder:validation:MaxItems=64
 	// +kubebuilder:validation:items:MinLength=1
@@ -77,6 +77,9 @@ type CheckpointVolume struct {
 	// Replicas is how many copies it had.
 	// +optional
 	Replicas int32 `json:"replicas,omitempty"`
+	// IOLimits are those that it had. A VolumeRestore gives them to the volume that it makes.
+	// +optional
+	IOLimits IOLimits `json:"ioLimits,omitzero"`
 	// Size is in bytes. A restore needs at least that much.
 	// +kubebuilder:validation:Minimum=0
 	// +optional

@@ -73,13 +73,17 @@ spec:
                   checkpoint is.
                 properties:
                   count:
-                    description: Count is how many Ready checkpoints to keep.
+                    description: Count is how many Ready checkpoints to keep, up to
+                      9000.
                     format: int32
                     type: integer
                     x-kubernetes-validations:
                     - message: 'count must be at least 1: leave it out to keep any
                         number'
                       rule: self >= 1
+                    - message: 'count must be at most 9000, since a volume has at
+                        most 10000 checkpoints: keep fewer'
+                      rule: self <= 9000
                   maxAge:
                     description: MaxAge is how long to keep one, such as 36h or 30d.
                     maxLength: 16
@@ -145,7 +149,7 @@ spec:
                     type: string
                   volumes:
                     description: Volumes names the ReplicatedVolumes of this namespace
-                      to cut at one instant.
+                      to cut at one instant, up to 64.
                     items:
                       maxLength: 253
                       minLength: 1

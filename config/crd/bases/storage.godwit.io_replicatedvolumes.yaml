@@ -56,6 +56,14 @@ spec:
       name: Pair
       priority: 1
       type: string
+    - jsonPath: .spec.ioLimits.iops
+      name: IOPS
+      priority: 1
+      type: integer
+    - jsonPath: .spec.ioLimits.bandwidth
+      name: Bandwidth
+      priority: 1
+      type: string
     - jsonPath: .status.epoch
       name: Epoch
       priority: 1
@@ -143,6 +151,37 @@ spec:
                 - Primary
                 - Replica
                 type: string
+              ioLimits:
+                description: |-
+                  IOLimits caps the volume's requests and bytes per second, on each node where
+                  it is in use. It can change online.
+                properties:
+                  bandwidth:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: Bandwidth is the most bytes read and written in a
+                      second, from 1Mi to 1Ti. Unset, there is no limit.
+                    maxLength: 32
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: 'bandwidth counts bytes per second, from 1Mi to 1Ti:
+                        write it such as 100Mi, or leave it out for no limit'
+                      rule: 'type(self) == int ? self >= 1048576 && self <= 1099511627776
+                        : self.matches(''^[0-9]{1,13}([.][0-9]{1,3})?([kMGT]|[KMGT]i)?$'')
+                        && quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''1Ti''))
+                        <= 0'
+                  iops:
+                    description: IOPS is the most reads, writes and discards in a
+                      second, from 10. Unset, there is no limit.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: 'iops must be at least 10: raise it, or leave it out
+                        for no limit'
+                      rule: self >= 10
+                type: object
               migratedFrom:
                 description: MigratedFrom is set on a volume that a WANMigration at
                   another site made. It cannot change.
@@ -430,7 +469,8 @@ spec:
                 x-kubernetes-list-type: map
               conditions:
                 description: Conditions are Ready, Degraded, Placed, Claimed, Filled,
-                  Mirrored, Arrived, DeletionBlocked, DiskFull and StatusLost.
+                  Mirrored, Arrived, Damaged, DeletionBlocked, SpaceLow, DiskFull
+                  and StatusLost.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -775,6 +815,10 @@ spec:
                   description: Replica is a copy that the controller has placed on
                     a node.
                   properties:
+                    damage:
+                      description: Damage says what a scrub has found on the copy
+                        and could not mend.
+                      type: string
                     fault:
                       description: Fault says why the node took the copy out of service.
                       type: string
@@ -796,6 +840,11 @@ spec:
                       type: boolean
                     node:
                       description: Node holds the copy.
+                      type: string
+                    scrubbedAt:
+                      description: ScrubbedAt is when the background scrub last finished
+                        reading the copy.
+                      format: date-time
                       type: string
                     state:
                       description: State is Pending, CatchingUp, InSync, Secondary,
@@ -923,6 +972,38 @@ spec:
                           type: string
                         type: array
                         x-kubernetes-list-type: set
+                      ioLimits:
+                        description: IOLimits are those that it had. A VolumeRestore
+                          gives them to the volume that it makes.
+                        properties:
+                          bandwidth:
+                            anyOf:
+                            - type: integer
+                            - type: string
+                            description: Bandwidth is the most bytes read and written
+                              in a second, from 1Mi to 1Ti. Unset, there is no limit.
+                            maxLength: 32
+                            pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: 'bandwidth counts bytes per second, from 1Mi
+                                to 1Ti: write it such as 100Mi, or leave it out for
+                                no limit'
+                              rule: 'type(self) == int ? self >= 1048576 && self <=
+                                1099511627776 : self.matches(''^[0-9]{1,13}([.][0-9]{1,3})?([kMGT]|[KMGT]i)?$'')
+                                && quantity(self).compareTo(quantity(''1Mi'')) >=
+                                0 && quantity(self).compareTo(quantity(''1Ti'')) <=
+                                0'
+                          iops:
+                            description: IOPS is the most reads, writes and discards
+                              in a second, from 10. Unset, there is no limit.
+                            format: int32
+                            type: integer
+                            x-kubernetes-validations:
+                            - message: 'iops must be at least 10: raise it, or leave
+                                it out for no limit'
+                              rule: self >= 10
+                        type: object
                       name:
                         description: Name is the ReplicatedVolume's.
                         type: string

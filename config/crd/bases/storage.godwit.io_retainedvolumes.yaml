@@ -78,14 +78,14 @@ spec:
                   volume of the same namespace can adopt it.
                 properties:
                   name:
+                    description: Name is the volume's.
                     type: string
                   namespace:
+                    description: Namespace is the volume's.
                     type: string
                   uid:
-                    description: |-
-                      UID is a type that holds unique ID values, including UUIDs.  Because we
-                      don't ONLY use UUIDs, this is an alias to string.  Being a type captures
-                      intent and helps make sure that UIDs and names do not get conflated.
+                    description: UID tells the volume from a later one of the same
+                      name.
                     type: string
                 required:
                 - name
@@ -133,6 +133,10 @@ spec:
                   description: Replica is a copy that the controller has placed on
                     a node.
                   properties:
+                    damage:
+                      description: Damage says what a scrub has found on the copy
+                        and could not mend.
+                      type: string
                     fault:
                       description: Fault says why the node took the copy out of service.
                       type: string
@@ -154,6 +158,11 @@ spec:
                       type: boolean
                     node:
                       description: Node holds the copy.
+                      type: string
+                    scrubbedAt:
+                      description: ScrubbedAt is when the background scrub last finished
+                        reading the copy.
+                      format: date-time
                       type: string
                     state:
                       description: State is Pending, CatchingUp, InSync, Secondary,
@@ -281,6 +290,38 @@ spec:
                           type: string
                         type: array
                         x-kubernetes-list-type: set
+                      ioLimits:
+                        description: IOLimits are those that it had. A VolumeRestore
+                          gives them to the volume that it makes.
+                        properties:
+                          bandwidth:
+                            anyOf:
+                            - type: integer
+                            - type: string
+                            description: Bandwidth is the most bytes read and written
+                              in a second, from 1Mi to 1Ti. Unset, there is no limit.
+                            maxLength: 32
+                            pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: 'bandwidth counts bytes per second, from 1Mi
+                                to 1Ti: write it such as 100Mi, or leave it out for
+                                no limit'
+                              rule: 'type(self) == int ? self >= 1048576 && self <=
+                                1099511627776 : self.matches(''^[0-9]{1,13}([.][0-9]{1,3})?([kMGT]|[KMGT]i)?$'')
+                                && quantity(self).compareTo(quantity(''1Mi'')) >=
+                                0 && quantity(self).compareTo(quantity(''1Ti'')) <=
+                                0'
+                          iops:
+                            description: IOPS is the most reads, writes and discards
+                              in a second, from 10. Unset, there is no limit.
+                            format: int32
+                            type: integer
+                            x-kubernetes-validations:
+                            - message: 'iops must be at least 10: raise it, or leave
+                                it out for no limit'
+                              rule: self >= 10
+                        type: object
                       name:
                         description: Name is the ReplicatedVolume's.
                         type: string

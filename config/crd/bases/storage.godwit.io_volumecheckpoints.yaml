@@ -107,7 +107,7 @@ spec:
                 type: string
               volumes:
                 description: Volumes names the ReplicatedVolumes of this namespace
-                  to cut at one instant.
+                  to cut at one instant, up to 64.
                 items:
                   maxLength: 253
                   minLength: 1
@@ -291,6 +291,37 @@ spec:
                         type: string
                       type: array
                       x-kubernetes-list-type: set
+                    ioLimits:
+                      description: IOLimits are those that it had. A VolumeRestore
+                        gives them to the volume that it makes.
+                      properties:
+                        bandwidth:
+                          anyOf:
+                          - type: integer
+                          - type: string
+                          description: Bandwidth is the most bytes read and written
+                            in a second, from 1Mi to 1Ti. Unset, there is no limit.
+                          maxLength: 32
+                          pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: 'bandwidth counts bytes per second, from 1Mi
+                              to 1Ti: write it such as 100Mi, or leave it out for
+                              no limit'
+                            rule: 'type(self) == int ? self >= 1048576 && self <=
+                              1099511627776 : self.matches(''^[0-9]{1,13}([.][0-9]{1,3})?([kMGT]|[KMGT]i)?$'')
+                              && quantity(self).compareTo(quantity(''1Mi'')) >= 0
+                              && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+                        iops:
+                          description: IOPS is the most reads, writes and discards
+                            in a second, from 10. Unset, there is no limit.
+                          format: int32
+                          type: integer
+                          x-kubernetes-validations:
+                          - message: 'iops must be at least 10: raise it, or leave
+                              it out for no limit'
+                            rule: self >= 10
+                      type: object
                     name:
                       description: Name is the ReplicatedVolume's.
                       type: string

@@ -13,6 +13,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/version"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 )
 
@@ -128,6 +129,7 @@ func (p *publisher) publish(ctx context.Context) error {
 		p.warner(ctx, "install this node's certificate")(p.Identity.Install([]byte(status.Certificate), []byte(status.TrustBundle)))
 	}
 	status.Address, status.Zone = p.Address, p.zone(ctx, status.Zone)
+	status.Version = version.String()
 	usage := p.engine.Usage()
 	moved := usageMoved(status, usage, time.Since(p.usageWritten) >= p.usageRest(status, usage))
 	if moved {

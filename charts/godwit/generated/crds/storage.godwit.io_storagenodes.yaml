@@ -35,6 +35,20 @@ spec:
     - jsonPath: .status.free
       name: Free
       type: string
+    - jsonPath: .status.promised
+      name: Promised
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="SpaceLow")].status
+      name: Low
+      type: string
+    - jsonPath: .status.copies
+      name: Copies
+      priority: 1
+      type: integer
+    - jsonPath: .status.overcommitPercent
+      name: Overcommit
+      priority: 1
+      type: integer
     - jsonPath: .spec.unschedulable
       name: Unschedulable
       type: boolean
@@ -80,13 +94,25 @@ spec:
               overcommitPercent:
                 description: |-
                   OvercommitPercent limits the summed sizes of the node's copies to this
-                  share of its capacity: 100 allows no overcommit. Unset, there is no limit.
+                  share of its capacity: 100 allows no overcommit. Unset, the controller's
+                  --overcommit-percent applies, which by default is no limit.
                 format: int32
                 type: integer
                 x-kubernetes-validations:
                 - message: 'overcommitPercent must be at least 1: use 100 to forbid
-                    overcommit, or leave it out for no limit'
+                    overcommit, or leave it out for the cluster''s default'
                   rule: self >= 1
+              spaceWarningPercent:
+                description: |-
+                  SpaceWarningPercent is how full the pool is when the condition SpaceLow turns
+                  true. Unset, the controller's --space-warning-percent applies, which by default is 80.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: 'spaceWarningPercent must be from 10 to 100: use 80 to
+                    be warned while a fifth is free, or leave it out for the cluster''s
+                    default'
+                  rule: self >= 10 && self <= 100
               unschedulable:
                 description: Unschedulable keeps new copies off the node.
                 type: boolean
@@ -116,7 +142,7 @@ spec:
                 maxLength: 8192
                 type: string
               conditions:
-                description: Conditions are Ready, Drainable and Evacuated.
+                description: Conditions are Ready, SpaceLow, Drainable and Evacuated.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -175,11 +201,29 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              copies:
+                description: Copies is the number of volumes, retained ones included,
+                  that have a copy on the node.
+                format: int32
+                type: integer
               free:
                 anyOf:
                 - type: integer
                 - type: string
                 description: Free is the space left for new data.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+              overcommitPercent:
+                description: 'OvercommitPercent is the limit in force: the node''s
+                  own, or else the cluster''s. Unset, there is none.'
+                format: int32
+                type: integer
+              promised:
+                anyOf:
+                - type: integer
+                - type: string
+                description: Promised sums the sizes of those volumes. It exceeds
+                  Capacity on a node that is overcommitted.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               trustBundle:
@@ -194,6 +238,9 @@ spec:
                 description: Used is the space that copies take.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
+              version:
+                description: Version is the release of the agent that last ran.
+                type: string
               zone:
                 description: Zone is the failure domain. A volume's copies are spread
                   over zones.
