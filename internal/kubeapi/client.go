@@ -56,6 +56,7 @@ func NewMapper() meta.RESTMapper {
 	mapper.Add(v1alpha1.GroupVersion.WithKind("CheckpointRepository"), meta.RESTScopeRoot)
 	mapper.Add(v1alpha1.GroupVersion.WithKind("CheckpointSchedule"), meta.RESTScopeNamespace)
 	mapper.Add(v1alpha1.GroupVersion.WithKind("VolumeRestore"), meta.RESTScopeNamespace)
+	mapper.Add(v1alpha1.GroupVersion.WithKind("VolumeVerification"), meta.RESTScopeNamespace)
 	mapper.Add(v1alpha1.GroupVersion.WithKind("WANMigration"), meta.RESTScopeNamespace)
 	mapper.Add(coordinationv1.SchemeGroupVersion.WithKind("Lease"), meta.RESTScopeNamespace)
 	mapper.Add(corev1.SchemeGroupVersion.WithKind("Namespace"), meta.RESTScopeRoot)
