@@ -33,12 +33,12 @@ type credentials struct {
 	AgentToken        string `json:"agentToken"`
 }
 
-func newCredentials() (credentials, error) {
+func newCredentials(apiIP string) (credentials, error) {
 	c := credentials{AdminToken: rand.Text(), ControllerToken: rand.Text(), AgentToken: rand.Text()}
 	var certErr, keyErr error
 	c.ServingCert, c.ServingKey, certErr = cert.GenerateSelfSignedCertKeyWithOptions(cert.SelfSignedCertKeyOptions{
 		Host:         "localhost",
-		AlternateIPs: []net.IP{net.IPv4(127, 0, 0, 1)},
+		AlternateIPs: []net.IP{net.ParseIP(apiIP)},
 		MaxAge:       10 * 365 * 24 * time.Hour,
 	})
 	c.ServiceAccountKey, keyErr = keyutil.MakeEllipticPrivateKeyPEM()

@@ -60,6 +60,9 @@ func (s *Sandbox) launch(ctx context.Context, d daemon) error {
 		return err
 	}
 	cmd, err := d.command(ctx)
+	if host, ok := s.options.Hosts[d.name]; ok && err == nil {
+		err = host.Enter(cmd)
+	}
 	if err != nil {
 		return fmt.Errorf("start %s: %w", d.name, err)
 	}

@@ -83,7 +83,7 @@ func (s *Sandbox) agentCommand(node string) (*exec.Cmd, error) {
 	args := []string{
 		"agent", "--kubeconfig", s.kubeconfig(agentAccount), "--namespace", Namespace,
 		"--node", node, "--data-dir", s.DataDir(node), "--nbd-socket", socket,
-		"--listen", "127.0.0.1:0", "--capacity", s.stored.Capacity,
+		"--listen", net.JoinHostPort(s.ip(node), "0"), "--capacity", s.stored.Capacity,
 	}
 	return exec.Command(s.options.Programs.Godwit, append(args, s.options.Flags[node]...)...), nil
 }

@@ -107,7 +107,7 @@ func (l *Link) settleAddresses() error {
 		end := &l.ends[i]
 		for end.Address == "" || end.Address == l.ends[1-i].Address || (!l.relay().running() && !addressFree(end.Address)) {
 			var err error
-			if end.Address, err = FreeAddress(); err != nil {
+			if end.Address, err = l.by.freeAddress(Relay); err != nil {
 				return err
 			}
 		}
@@ -198,7 +198,7 @@ func (l *Link) locked(do func() error) error {
 
 func (l *Link) relay() daemon {
 	return daemon{
-		process: process{name: "relay", dir: l.path(0)},
+		process: process{name: Relay, dir: l.path(0)},
 		command: func(context.Context) (*exec.Cmd, error) {
 			program := l.by.options.Programs.Sandbox
 			if _, err := os.Stat(program); err != nil {
@@ -250,7 +250,7 @@ func RunRelay(ctx context.Context, folder string) error {
 
 // newGatewayAddress picks a port for each start of the controller. Only relays dial it.
 func (s *Sandbox) newGatewayAddress() (string, error) {
-	address, err := FreeAddress()
+	address, err := s.freeAddress(Controller)
 	if err != nil {
 		return "", err
 	}

@@ -24,6 +24,8 @@ import (
 
 	"k8s.io/apimachinery/pkg/api/resource"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
 
 // The names of the processes, besides node-1, node-2 and so on.
@@ -31,6 +33,8 @@ const (
 	Etcd       = "etcd"
 	APIServer  = "apiserver"
 	Controller = "controller"
+	// Relay belongs to a link, and no method takes its name.
+	Relay = "relay"
 )
 
 // Namespace is where the controller and the agents keep their own objects.
@@ -59,6 +63,9 @@ type Options struct {
 	SharePriorities bool
 	// Flags adds to the command line of the controller or a node, by name.
 	Flags map[string][]string
+	// Hosts puts processes into network namespaces, by name. The others are on
+	// loopback, which those cannot reach. It must not change between starts.
+	Hosts map[string]netns.Host
 }
 
 // Shape is the size of a cluster. A zero field means what the sandbox had
@@ -167,7 +174,7 @@ func (shape Shape) validate() error {
 func (s *Sandbox) configure(shape Shape) error {
 	err := s.load()
 	if errors.Is(err, fs.ErrNotExist) {
-		s.stored.Credentials, err = newCredentials()
+		s.stored.Credentials, err = newCredentials(s.ip(APIServer))
 	}
 	if err != nil {
 		return err
@@ -188,7 +195,7 @@ func (s *Sandbox) configure(shape Shape) error {
 			return err
 		}
 		if next.APIAddress == "" || !addressFree(next.APIAddress) {
-			if next.APIAddress, err = FreeAddress(); err != nil {
+			if next.APIAddress, err = s.freeAddress(APIServer); err != nil {
 				return err
 			}
 			outdated = append(s.Nodes(), Controller)

@@ -76,7 +76,7 @@ func (m *Model) render(content []byte, block int, version uint64) {
 	}
 	words := [3]uint64{m.salt, uint64(block), version}
 	noise := m.salt ^ uint64(block)<<32 ^ version
-	for i := range BlockSize / 8 {
+	for i := range len(content) / 8 {
 		// SplitMix64.
 		noise += 0x9e3779b97f4a7c15
 		word := (noise ^ noise>>30) * 0xbf58476d1ce4e5b9
@@ -150,7 +150,7 @@ func (m *Model) Verify(disk io.ReaderAt) error {
 
 func (m *Model) describe(content []byte) string {
 	block, version := binary.LittleEndian.Uint64(content[8:]), binary.LittleEndian.Uint64(content[16:])
-	whole := make([]byte, BlockSize)
+	whole := make([]byte, len(content))
 	m.render(whole, int(block), version)
 	switch {
 	case !bytes.Equal(content, whole):
