@@ -27,6 +27,9 @@ type Options struct {
 	// TailBytes is how much is appended between checkpoints. Writers wait at
 	// four times that, which bounds recovery. The default is 128 MiB.
 	TailBytes int64
+	// Torn, if set, is called before Open cuts anything off. That is a tear, or damage
+	// to frames that were appended whole and not yet synced: the log cannot tell.
+	Torn func()
 }
 
 // Stats describes a log's use of its disk, in bytes.

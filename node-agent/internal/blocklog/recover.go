@@ -273,6 +273,9 @@ func (r *recovery) cut() error {
 	} else if len(r.tail) > 0 && r.tail[0].live > 0 {
 		l.segment, end = r.tail[0].file, r.tail[0].start
 	}
+	if l.options.Torn != nil && slices.ContainsFunc(r.tail, r.torn) {
+		l.options.Torn()
+	}
 	for _, s := range r.tail {
 		if l.segment == nil || s.number > l.segment.number {
 			l.files.forget(s.file)
@@ -293,6 +296,19 @@ func (r *recovery) cut() error {
 		return nil
 	}
 	return l.pool.fs.SyncDir(l.files.dir)
+}
+
+// torn reports whether a segment has bytes after the last replayed frame.
+func (r *recovery) torn(s tailSegment) bool {
+	end := s.start
+	if len(r.frames) > 0 {
+		if last := r.frames[len(r.frames)-1]; s.number < last.at.file {
+			return false
+		} else if s.number == last.at.file {
+			end = last.end()
+		}
+	}
+	return s.size > end
 }
 
 func (r *recovery) truncate(f *file, size int64) error {

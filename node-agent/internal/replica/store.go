@@ -57,7 +57,13 @@ func (h *Home) Create(name string, id rep.ReplicaID) (*Store, error) {
 // Open opens a copy, or returns blocklog.ErrNotExist. The caller says if it
 // knows of a failed sync that Distrust may not have been able to record.
 func (h *Home) Open(name string, distrusted bool) (*Store, error) {
-	log, err := h.Pool.Open(name, h.Log)
+	options := h.Log
+	options.Torn = func() {
+		// What goes may have been acknowledged, and the next Open will not see that it went.
+		distrusted = true
+		_ = h.Distrust(name) // judge notes it in the log too
+	}
+	log, err := h.Pool.Open(name, options)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +93,8 @@ func (h *Home) marker(name string) string { return filepath.Join(h.Dir, name, "s
 func (h *Home) Distrust(name string) error { return disk.WriteAtomic(h.FS, h.marker(name), nil) }
 
 // judge decides whether the copy may have lost changes that it acknowledged. It
-// has not if it was closed cleanly, or if the kernel that took them still runs.
+// has not if it was closed cleanly, or if the kernel that took them still runs
+// and its log was found whole.
 func (s *Store) judge(marker string, distrusted bool) error {
 	_, err := disk.ReadFile(s.home.FS, marker)
 	marked := !errors.Is(err, fs.ErrNotExist)

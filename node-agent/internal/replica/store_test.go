@@ -52,17 +52,24 @@ func TestSuspicion(t *testing.T) {
 	for _, tc := range []struct {
 		name, boot     string
 		closed, failed bool
+		damaged        bool
 		suspect        bool
 	}{
 		{name: "process killed", boot: "first"},
 		{name: "machine rebooted", boot: "second", suspect: true},
 		{name: "closed, then rebooted", boot: "second", closed: true},
 		{name: "sync failed", boot: "first", failed: true, suspect: true},
+		{name: "process killed, and an unsynced write damaged", boot: "first", damaged: true, suspect: true},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			fs := memdisk.New(0)
 			home := newHome(t, fs, "/pool", "first")
 			s := leading(t, home)
+			data := bytes.Repeat([]byte("unsynced"), blockSize/8)
+			write(t, s, 1, 0, data)
+			if tc.damaged && fs.Corrupt(data) == 0 {
+				t.Fatal("the write is not on the disk")
+			}
 			if tc.closed {
 				must(t, s.Close())
 			}
