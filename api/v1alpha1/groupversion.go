@@ -27,6 +27,7 @@ func AddToScheme(scheme *runtime.Scheme) error {
 		&VolumeCheckpoint{}, &VolumeCheckpointList{},
 		&VolumeRestore{}, &VolumeRestoreList{},
 		&VolumeTombstone{}, &VolumeTombstoneList{},
+		&VolumeVerification{}, &VolumeVerificationList{},
 		&WANMigration{}, &WANMigrationList{},
 	)
 	metav1.AddToGroupVersion(scheme, GroupVersion)

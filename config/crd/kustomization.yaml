@@ -12,4 +12,5 @@ resources:
   - bases/storage.godwit.io_volumecheckpoints.yaml
   - bases/storage.godwit.io_volumerestores.yaml
   - bases/storage.godwit.io_volumetombstones.yaml
+  - bases/storage.godwit.io_volumeverifications.yaml
   - bases/storage.godwit.io_wanmigrations.yaml
