@@ -54,6 +54,18 @@ func addIndex[T client.Object](ctx context.Context, indexer client.FieldIndexer,
 	})
 }
 
+// find returns nil for an object that does not exist.
+func find[T any, P interface {
+	*T
+	client.Object
+}](ctx context.Context, reader client.Reader, namespace, name string) (P, error) {
+	object := P(new(T))
+	if err := reader.Get(ctx, client.ObjectKey{Namespace: namespace, Name: name}, object); err != nil {
+		return nil, client.IgnoreNotFound(err)
+	}
+	return object, nil
+}
+
 func trimming[T any](trim func(T) T) func(any) (any, error) {
 	return func(object any) (any, error) {
 		if typed, ok := object.(T); ok {

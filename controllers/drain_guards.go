@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/attachment"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -79,7 +80,7 @@ func (r drainReconciler) guard(d *drain, now time.Time) (writes []write, joins b
 	switch {
 	case pod == nil:
 		return append(writes, r.createOwned(newGuardPod(r.Namespace, name, d.name, r.Image))), sharesBudget(name), recheck
-	case podEnded(pod):
+	case attachment.Finished(pod):
 		if pause := pod.CreationTimestamp.Add(guardPause).Sub(now); pause > 0 {
 			return writes, false, sooner(recheck, pause)
 		}

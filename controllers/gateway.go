@@ -102,6 +102,17 @@ func handleSite[In any](g *gateway, stream call.Stream[In], namespace func(In) s
 	})
 }
 
+// answerSite adds a service whose stream carries nothing: that it opens is the answer.
+func answerSite[In any](g *gateway, stream call.Stream[In], namespace func(In) string, answer func(context.Context, *v1alpha1.RemoteSite, In) error) {
+	handleSite(g, stream, namespace, func(ctx context.Context, caller *v1alpha1.RemoteSite, in In) (net.Conn, error) {
+		if err := answer(ctx, caller, in); err != nil {
+			return nil, err
+		}
+		near, far := net.Pipe()
+		return near, far.Close()
+	})
+}
+
 // splice copies both ways until one connection has nothing more to give, and closes both.
 func splice(a, b net.Conn) {
 	pour := func(to, from net.Conn) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -27,7 +26,6 @@ import (
 
 // +kubebuilder:rbac:groups=kubevirt.io,resources=virtualmachines,verbs=create
 
-// machineStream carries nothing: that it opens is the answer.
 const machineStream call.Stream[machineOffer] = "/v1/site/machine"
 
 const (
@@ -63,15 +61,7 @@ type farMachines struct {
 
 func (g *gateway) addMachines() {
 	f := &farMachines{gateway: g}
-	handleSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace }, f.accept)
-}
-
-func (f *farMachines) accept(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) (net.Conn, error) {
-	if err := f.receive(ctx, caller, offer); err != nil {
-		return nil, err
-	}
-	near, far := net.Pipe()
-	return near, far.Close()
+	answerSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace }, f.receive)
 }
 
 func (f *farMachines) receive(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) error {
@@ -125,10 +115,6 @@ func (f *farMachines) receive(ctx context.Context, caller *v1alpha1.RemoteSite, 
 		return call.Refuse("MachineRefused", "the API server refuses the VM: %v", err)
 	}
 	return err
-}
-
-func notAdmitted(err error) bool {
-	return apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || apierrors.IsBadRequest(err)
 }
 
 func broughtBy(v *v1alpha1.ReplicatedVolume, caller *v1alpha1.RemoteSite, migration types.UID) bool {

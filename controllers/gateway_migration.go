@@ -4,15 +4,11 @@ import (
 	"context"
 	"errors"
 	"net"
-	"strings"
-	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/apimachinery/pkg/util/validation"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -52,24 +48,20 @@ func (f *farCopies) addMigrations() {
 	for stream, answer := range map[call.Stream[reservation]]func(context.Context, *v1alpha1.RemoteSite, reservation) error{
 		reserveStream: f.reserve, withdrawStream: f.withdraw,
 	} {
-		handleSite(f.gateway, stream, func(r reservation) string { return r.Namespace },
-			func(ctx context.Context, caller *v1alpha1.RemoteSite, r reservation) (net.Conn, error) {
+		answerSite(f.gateway, stream, func(r reservation) string { return r.Namespace },
+			func(ctx context.Context, caller *v1alpha1.RemoteSite, r reservation) error {
 				if len(r.Volumes) > maxReserved {
-					return nil, call.Refuse("InvalidOffer", "a migration has at most %d volumes", maxReserved)
+					return call.Refuse("InvalidOffer", "a migration has at most %d volumes", maxReserved)
 				}
-				if err := answer(ctx, caller, r); err != nil {
-					return nil, err
-				}
-				near, far := net.Pipe()
-				return near, far.Close()
+				return answer(ctx, caller, r)
 			})
 	}
 }
 
 // findImmigrant returns the volume of a name, and whether that migration made it.
 func (f *farCopies) findImmigrant(ctx context.Context, caller *v1alpha1.RemoteSite, namespace, name string, migration types.UID) (*v1alpha1.ReplicatedVolume, bool, error) {
-	if problems := validation.IsDNS1123Subdomain(name); len(problems) > 0 {
-		return nil, false, call.Refuse("InvalidOffer", "the volume's name: %s", strings.Join(problems, "; "))
+	if err := checkOfferedName(name); err != nil {
+		return nil, false, err
 	}
 	v, err := find[v1alpha1.ReplicatedVolume](ctx, f.live, namespace, name)
 	return v, v != nil && v.Spec.MigratedFrom != nil && *v.Spec.MigratedFrom == v1alpha1.MigrationOrigin{Site: caller.Name, ID: migration}, err
@@ -151,34 +143,20 @@ func (f *farCopies) immigrate(ctx context.Context, caller *v1alpha1.RemoteSite, 
 	if offer.Stream == agentapi.StreamCount {
 		return f.anyAgent(ctx, stream)
 	}
-	for deadline := time.Now().Add(farPatience); ; {
+	lookUp := func() (*v1alpha1.ReplicatedVolume, error) {
 		v, ours, err := f.findImmigrant(ctx, caller, offer.Namespace, offer.Name, types.UID(offer.Migration))
-		var conn net.Conn
-		switch {
-		case err != nil:
-			return nil, err
-		case !ours || kubeapi.Released(v):
-			err = call.Refuse(agentapi.FarCopyMissing, "there is no volume %s/%s of this migration", offer.Namespace, offer.Name)
-		case kubeapi.Initialised(v) && v.Status.Primary != "":
-			stream.Volume = v.Status.VolumeID
-			if conn, err = agentapi.Immigrate.Open(ctx, f.agents, v.Status.Primary, stream); err == nil {
-				return conn, nil
-			}
-			err = call.Refuse("FarCopyUnavailable", "the far copy is not being served: %v", err)
-		case meta.IsStatusConditionFalse(v.Status.Conditions, v1alpha1.ConditionPlaced):
-			err = call.Refuse(agentapi.FarSiteFull, "there is no room for the far copy: %s", meta.FindStatusCondition(v.Status.Conditions, v1alpha1.ConditionPlaced).Message)
-		default:
-			err = call.Refuse("FarCopyUnavailable", "the far copy has no primary yet")
-		}
-		if time.Now().After(deadline) {
-			return nil, err
-		}
-		select {
-		case <-ctx.Done():
-			return nil, err
-		case <-time.After(farRecheck):
-		}
+		return onlyIf(ours, v), err
 	}
+	return awaitFarCopy(ctx, lookUp, func(v *v1alpha1.ReplicatedVolume) (net.Conn, error) {
+		switch {
+		case v == nil || kubeapi.Released(v):
+			return nil, call.Refuse(agentapi.FarCopyMissing, "there is no volume %s/%s of this migration", offer.Namespace, offer.Name)
+		case !kubeapi.Initialised(v) || v.Status.Primary == "":
+			return nil, whyUnserved(v)
+		}
+		stream.Volume = v.Status.VolumeID
+		return openOnPrimary(ctx, f.agents, v, agentapi.Immigrate, stream)
+	})
 }
 
 // anyAgent serves a dry run: every node asks the others for blocks alike.

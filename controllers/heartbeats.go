@@ -52,11 +52,3 @@ func (h *heartbeats) silence(node string, now time.Time) time.Duration {
 func (t *term) untilAway(node string) time.Duration {
 	return max(t.ReplaceAfter, kubeapi.LeaseDuration) - t.heard.silence(node, time.Now())
 }
-
-// sooner returns the shorter of two delays, where one that is not positive means never.
-func sooner(a, b time.Duration) time.Duration {
-	if a <= 0 || b <= 0 {
-		return max(a, b, 0)
-	}
-	return min(a, b)
-}

@@ -190,3 +190,16 @@ func (v *move) editSources(ctx context.Context, edit func(*v1alpha1.ReplicatedVo
 	}
 	return nil
 }
+
+// checkSettled refuses what would change a volume behind its migration's back.
+func checkSettled(v *v1alpha1.ReplicatedVolume) error {
+	switch m := v.Status.Migration; {
+	case m != nil && m.Switched:
+		return call.Refuse("Migrated", "volume %s has moved to site %s: use it there", v.Name, m.Site)
+	case m != nil:
+		return call.Refuse("Migrating", "the migration %s is moving volume %s: delete that first", m.Name, v.Name)
+	case arriving(v):
+		return call.Refuse("Migrating", "volume %s has yet to arrive from site %s", v.Name, v.Spec.MigratedFrom.Site)
+	}
+	return nil
+}

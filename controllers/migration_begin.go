@@ -219,27 +219,8 @@ func (v *move) reserve(ctx context.Context) error {
 		far.MinReplicas = min(source.Spec.MinReplicas, far.Replicas)
 		request.Volumes = append(request.Volumes, far)
 	}
-	return v.callFarSite(ctx, reserveStream, request, func() error {
+	return askSite(ctx, v.term, m.Namespace, m.Spec.Site, reserveStream, request, func() error {
 		m.Status.Reserved = !m.Spec.DryRun
 		return v.store(ctx)
 	})
-}
-
-// callFarSite makes a request of the far gateway. connected runs before that can have any effect.
-func (v *move) callFarSite(ctx context.Context, stream call.Stream[reservation], request reservation, connected func() error) error {
-	ctx, cancel := context.WithTimeout(ctx, offerTimeout)
-	defer cancel()
-	conn, err := v.dialSite(ctx, v.m.Namespace, v.m.Spec.Site)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	if err := connected(); err != nil {
-		return err
-	}
-	if _, err = stream.OpenOn(ctx, conn, request); err != nil {
-		// With no reason it is a passing fault of the link or of the far API server.
-		return call.Refuse(cmp.Or(call.Word(call.Reason(err)), site.ReasonUnreachable), "at site %s: %.1900s", v.m.Spec.Site, err)
-	}
-	return nil
 }

@@ -79,7 +79,7 @@ func (v *move) withdraw(ctx context.Context) error {
 	for _, entry := range m.Status.Volumes {
 		request.Volumes = append(request.Volumes, reservedVolume{Name: entry.FarName})
 	}
-	err := v.callFarSite(ctx, withdrawStream, request, func() error { return nil })
+	err := askSite(ctx, v.term, m.Namespace, m.Spec.Site, withdrawStream, request, nil)
 	switch call.Reason(err) {
 	case "SiteNotFound", site.ReasonNotPaired, site.ReasonNamespaceNotAllowed:
 		v.events.Eventf(m, nil, corev1.EventTypeWarning, "NotWithdrawn", "Cancel", "Any unfinished volumes at site %s must be deleted there: %.900s", m.Spec.Site, sentence(err.Error()))
@@ -114,7 +114,7 @@ func (v *move) deleteSource(ctx context.Context, source *v1alpha1.ReplicatedVolu
 		// CDI would make the claim of a DataVolume anew, and the VM could boot beside its successor.
 		return call.Refuse("InUse", "the VM %s names volume %s", source.Status.VirtualMachines[0], source.Name)
 	}
-	if err := (restoreReconciler{v.term}).checkUnused(ctx, source); err != nil {
+	if err := v.checkUnused(ctx, source); err != nil {
 		return err
 	}
 	if err := v.checkClosed(ctx, source); err != nil {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
+	"github.com/godwit-storage/godwit/internal/attachment"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/site"
 )
@@ -26,11 +27,8 @@ import (
 // site only after the switch, so a cancellation has nothing to undo there. A
 // trial before the switch finds out whether that will work.
 
-const (
-	// stoppedPatience is how long a VM may be down with no switch before it is better off where it was.
-	stoppedPatience = 10 * time.Minute
-	offerTimeout    = 20 * time.Second
-)
+// stoppedPatience is how long a VM may be down with no switch before it is better off where it was.
+const stoppedPatience = 10 * time.Minute
 
 // machineVolumes returns the Godwit disks of a migration's VM.
 func (t *term) machineVolumes(ctx context.Context, m *v1alpha1.WANMigration) ([]v1alpha1.MigratedVolume, error) {
@@ -247,7 +245,7 @@ func (t *term) checkUnshared(ctx context.Context, m *v1alpha1.WANMigration) erro
 	}
 	for i := range pods.Items {
 		for _, disk := range disks {
-			if pod := &pods.Items[i]; !podEnded(pod) && slices.Contains(podClaims(pod), disk.ClaimName) && !machinePod(pod) {
+			if pod := &pods.Items[i]; !attachment.Finished(pod) && slices.Contains(podClaims(pod), disk.ClaimName) && !machinePod(pod) {
 				return call.Refuse("InUse", "The pod %s also uses the VM's claim %s: delete it.", pod.Name, disk.ClaimName)
 			}
 		}
@@ -325,16 +323,5 @@ func (t *term) offerMachine(ctx context.Context, m *v1alpha1.WANMigration, machi
 	for _, volume := range m.Status.Volumes {
 		offer.Claims = append(offer.Claims, volume.FarName)
 	}
-	ctx, cancel := context.WithTimeout(ctx, offerTimeout)
-	defer cancel()
-	conn, err := t.dialSite(ctx, m.Namespace, m.Spec.Site)
-	if err != nil {
-		return err
-	}
-	if conn, err = machineStream.OpenOn(ctx, conn, offer); err != nil {
-		// With no reason it is a passing fault of the link or of the far API server.
-		return call.Refuse(cmp.Or(call.Word(call.Reason(err)), site.ReasonUnreachable), "at site %s: %.1900s", m.Spec.Site, err)
-	}
-	conn.Close()
-	return nil
+	return askSite(ctx, t, m.Namespace, m.Spec.Site, machineStream, offer, nil)
 }

@@ -50,11 +50,11 @@ func testHandOver(c *cluster) {
 	var farOf sync.Map
 	identity, config := c.gateway(func(g *gateway) {
 		f := &farMachines{gateway: g}
-		handleSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace },
-			func(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) (net.Conn, error) {
+		answerSite(g, machineStream, func(offer machineOffer) string { return offer.Namespace },
+			func(ctx context.Context, caller *v1alpha1.RemoteSite, offer machineOffer) error {
 				far, _ := farOf.Load(offer.Namespace)
 				offer.Namespace, _ = far.(string)
-				return f.accept(ctx, caller, offer)
+				return f.receive(ctx, caller, offer)
 			})
 	})()
 	remote := c.remoteSite("hq", v1alpha1.RemoteSiteSpec{Cluster: &v1alpha1.SiteCluster{Address: config.Address, Identity: string(identity)}})

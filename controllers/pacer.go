@@ -36,3 +36,11 @@ func (p *pacer) record(object types.UID, now time.Time) {
 	maps.DeleteFunc(p.last, func(_ types.UID, at time.Time) bool { return now.Sub(at) > p.pause })
 	p.last[object] = now
 }
+
+// sooner returns the shorter of two delays, where one that is not positive means never.
+func sooner(a, b time.Duration) time.Duration {
+	if a <= 0 || b <= 0 {
+		return max(a, b, 0)
+	}
+	return min(a, b)
+}

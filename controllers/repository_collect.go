@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -22,8 +21,7 @@ const busyPatience = time.Hour
 
 // inRepository reports whether the checkpoint's manifest has been stored.
 func inRepository(c *v1alpha1.VolumeCheckpoint) bool {
-	is := func(condition string) bool { return meta.IsStatusConditionTrue(c.Status.Conditions, condition) }
-	return c.Status.ID != "" && (is(v1alpha1.ConditionReady) || is(v1alpha1.ConditionDamaged))
+	return c.Status.ID != "" && (checkpointIs(c, v1alpha1.ConditionReady) || checkpointIs(c, v1alpha1.ConditionDamaged))
 }
 
 // storedCheckpoints returns the namespace's objects that the repository should have a manifest of.

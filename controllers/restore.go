@@ -28,15 +28,6 @@ const restoreRecheck = 3 * time.Second
 // say what they wait for, and a hopeless one to end the restore.
 type restoreReconciler struct{ *term }
 
-// hopeless is a refusal that no waiting will lift.
-type hopeless struct{ error }
-
-func (h hopeless) Unwrap() error { return h.error }
-
-func giveUp(reason, format string, args ...any) error {
-	return hopeless{call.Refuse(reason, format, args...)}
-}
-
 func watchRestores(mgr manager.Manager, t *term) error {
 	r := restoreReconciler{t}
 	return builder.ControllerManagedBy(mgr).Named("restore").WithOptions(workers(2)).

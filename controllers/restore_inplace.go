@@ -84,28 +84,3 @@ func (r restoreReconciler) rollBackTargets(ctx context.Context, restore *v1alpha
 	}
 	return cp, volumes, nil
 }
-
-// checkUnused also counts a VM or a pod that is starting, and has no attachment yet.
-func (r restoreReconciler) checkUnused(ctx context.Context, v *v1alpha1.ReplicatedVolume) error {
-	claims, err := r.claimsOf(ctx, v)
-	if err != nil {
-		return err
-	}
-	for _, claim := range claims {
-		instances, err := r.instancesUsing(ctx, claim)
-		if err != nil {
-			return err
-		}
-		if len(instances) > 0 {
-			return call.Refuse("InUse", "The VM %s uses the volume %s: stop it.", instances[0].Name, v.Name)
-		}
-		pods, err := podsUsing(ctx, r.cached, claim)
-		if err != nil {
-			return err
-		}
-		if len(pods) > 0 {
-			return call.Refuse("InUse", "The %s uses the volume %s: delete it.", pods[0], v.Name)
-		}
-	}
-	return nil
-}

@@ -77,7 +77,7 @@ func (r restoreReconciler) makeAnew(ctx context.Context, restore *v1alpha1.Volum
 		switch err := r.live.Create(ctx, object); {
 		case apierrors.IsNotFound(err):
 			return call.Refuse("KubeVirtMissing", "The volumes are made, but the VM %s cannot be: install KubeVirt.", object.GetName())
-		case apierrors.IsForbidden(err), apierrors.IsInvalid(err), apierrors.IsBadRequest(err):
+		case notAdmitted(err):
 			return call.Refuse("ObjectRefused", "The API server refused %s: %v", object.GetName(), err)
 		case err != nil:
 			return fmt.Errorf("create %s: %w", object.GetName(), err)

@@ -1,10 +1,12 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"net"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 
@@ -12,6 +14,30 @@ import (
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/site"
 )
+
+const askSiteTimeout = 20 * time.Second
+
+// askSite makes a request that answerSite serves in another cluster. connected, if
+// not nil, runs before the request can have any effect.
+func askSite[In any](ctx context.Context, t *term, namespace, name string, stream call.Stream[In], in In, connected func() error) error {
+	ctx, cancel := context.WithTimeout(ctx, askSiteTimeout)
+	defer cancel()
+	conn, err := t.dialSite(ctx, namespace, name)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if connected != nil {
+		if err := connected(); err != nil {
+			return err
+		}
+	}
+	if _, err = stream.OpenOn(ctx, conn, in); err != nil {
+		// With no reason it is a passing fault of the link or of the far API server.
+		return call.Refuse(cmp.Or(call.Word(call.Reason(err)), site.ReasonUnreachable), "at site %s: %.1900s", name, err)
+	}
+	return nil
+}
 
 // dialSite connects to another cluster's gateway for one call on behalf of a
 // namespace. It goes by what the agents were told, and shows their certificate.

@@ -12,6 +12,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/attachment"
+	"github.com/godwit-storage/godwit/internal/call"
 )
 
 // A pod or a VM names a claim, the claim a PersistentVolume, and that the data
@@ -64,18 +66,6 @@ func (t *term) claimsOf(ctx context.Context, v *v1alpha1.ReplicatedVolume) ([]*c
 	return claims, nil
 }
 
-// find returns nil for an object that does not exist.
-func find[T any, P interface {
-	*T
-	client.Object
-}](ctx context.Context, reader client.Reader, namespace, name string) (P, error) {
-	object := P(new(T))
-	if err := reader.Get(ctx, client.ObjectKey{Namespace: namespace, Name: name}, object); err != nil {
-		return nil, client.IgnoreNotFound(err)
-	}
-	return object, nil
-}
-
 // podsUsing describes the pods that name a claim and have not finished.
 func podsUsing(ctx context.Context, reader client.Reader, claim *corev1.PersistentVolumeClaim) ([]string, error) {
 	var pods corev1.PodList
@@ -84,15 +74,11 @@ func podsUsing(ctx context.Context, reader client.Reader, claim *corev1.Persiste
 	}
 	var users []string
 	for i := range pods.Items {
-		if pod := &pods.Items[i]; !podEnded(pod) && slices.Contains(podClaims(pod), claim.Name) {
+		if pod := &pods.Items[i]; !attachment.Finished(pod) && slices.Contains(podClaims(pod), claim.Name) {
 			users = append(users, "pod "+pod.Name)
 		}
 	}
 	return users, nil
-}
-
-func podEnded(pod *corev1.Pod) bool {
-	return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed
 }
 
 // instancesUsing returns the VM instances that use a claim and have not finished.
@@ -100,6 +86,31 @@ func (t *term) instancesUsing(ctx context.Context, claim *corev1.PersistentVolum
 	var instances kubevirtv1.VirtualMachineInstanceList
 	err := t.cached.List(ctx, &instances, client.InNamespace(claim.Namespace), client.MatchingFields{byClaim: claim.Name})
 	return slices.DeleteFunc(instances.Items, func(vmi kubevirtv1.VirtualMachineInstance) bool { return vmi.IsFinal() }), err
+}
+
+// checkUnused refuses a volume that has a user, and also counts a VM or a pod that is starting, and has no attachment yet.
+func (t *term) checkUnused(ctx context.Context, v *v1alpha1.ReplicatedVolume) error {
+	claims, err := t.claimsOf(ctx, v)
+	if err != nil {
+		return err
+	}
+	for _, claim := range claims {
+		instances, err := t.instancesUsing(ctx, claim)
+		if err != nil {
+			return err
+		}
+		if len(instances) > 0 {
+			return call.Refuse("InUse", "The VM %s uses the volume %s: stop it.", instances[0].Name, v.Name)
+		}
+		pods, err := podsUsing(ctx, t.cached, claim)
+		if err != nil {
+			return err
+		}
+		if len(pods) > 0 {
+			return call.Refuse("InUse", "The %s uses the volume %s: delete it.", pods[0], v.Name)
+		}
+	}
+	return nil
 }
 
 func podClaims(pod *corev1.Pod) []string {
