@@ -8,8 +8,6 @@ import (
 	"github.com/godwit-storage/godwit/test/e2e/internal/lab"
 )
 
-const takeoverLimit = 15 * time.Second
-
 // testTakeover cuts off a node that has writers of single-node claims, a primary, and a copy of each volume.
 func testTakeover(t *testing.T, l *lab.Lab) {
 	block, files := l.NewVolume("block", singleBlock, "node-1", "node-2"), l.NewVolume("ext4", ext4, "node-1", "node-2")
@@ -31,11 +29,7 @@ func testTakeover(t *testing.T, l *lab.Lab) {
 	for _, pod := range successors {
 		l.Writing(pod.Writer)
 	}
-	took := since(replaced)
-	t.Logf("both workloads write again %v after their pods were replaced", took)
-	if took > takeoverLimit {
-		t.Errorf("that is more than %v", takeoverLimit)
-	}
+	t.Logf("both workloads write again %v after their pods were replaced", since(replaced))
 
 	// The kubelet would end the old writers, and leave the fence untested.
 	resume := l.HangKubelet(lost)

@@ -1,14 +1,10 @@
 package lab
 
 import (
-	"encoding/json"
-	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"syscall"
-	"time"
 
 	"github.com/godwit-storage/godwit/test/internal/guest"
 )
@@ -17,14 +13,13 @@ import (
 // on the device that was published for its pod.
 type QEMU struct {
 	Writer
+	*guest.Monitor
 	// Incoming is where a target listens.
 	Incoming string
 
-	lab     *Lab
-	pod     *Pod
-	kill    func()
-	monitor net.Conn
-	replies *json.Decoder
+	lab  *Lab
+	pod  *Pod
+	kill func()
 }
 
 // GuestImage returns a guest that runs the writer on its disk.
@@ -66,13 +61,7 @@ func (l *Lab) StartQEMU(image guest.Image, volume *Volume, node string, target b
 			l.t.Logf("%s\n%s", q.Label, lastLines(output, nil))
 		}
 	})
-	l.Eventually(func() (err error) {
-		q.monitor, err = net.Dial("unix", dir+"/qmp")
-		return err
-	})
-	l.t.Cleanup(func() { q.monitor.Close() })
-	q.replies = json.NewDecoder(q.monitor)
-	q.Execute("qmp_capabilities", "{}")
+	q.Monitor = guest.DialMonitor(l.t, q.Label, dir+"/qmp")
 	return q
 }
 
@@ -81,50 +70,4 @@ func (q *QEMU) Stop() {
 	q.lab.t.Helper()
 	q.kill()
 	q.lab.Stop(q.pod)
-}
-
-// Reply has the fields of QMP's answers that the tests look at.
-type Reply struct {
-	Status   string
-	Downtime int64  // milliseconds
-	Error    string `json:"error-desc"`
-}
-
-// Execute runs a QMP command, with arguments in JSON. It ends the test if QEMU
-// has reported an I/O error since the last one.
-func (q *QEMU) Execute(command, arguments string) Reply {
-	l := q.lab
-	l.t.Helper()
-	l.Must(q.monitor.SetDeadline(time.Now().Add(patience)))
-	_, err := fmt.Fprintf(q.monitor, `{"execute": %q, "arguments": %s}`, command, arguments)
-	l.Must(err)
-	for {
-		var message struct {
-			Return      *Reply
-			Error, Data json.RawMessage
-			Event       string
-		}
-		l.Must(q.replies.Decode(&message))
-		switch {
-		case message.Event == "BLOCK_IO_ERROR":
-			l.t.Fatalf("%s met an I/O error: %s", q.Label, message.Data)
-		case message.Error != nil:
-			l.t.Fatalf("%s on %s: %s", command, q.Label, message.Error)
-		case message.Return != nil:
-			return *message.Return
-		}
-	}
-}
-
-// Await repeats a query until its answer has the status.
-func (q *QEMU) Await(query, status string) (reply Reply) {
-	l := q.lab
-	l.t.Helper()
-	l.Eventually(func() error {
-		if reply = q.Execute(query, "{}"); reply.Status == "failed" {
-			l.t.Fatalf("the migration of %s failed: %s", q.Label, reply.Error)
-		}
-		return Unless(reply.Status == status, "%s on %s answers %s, not %s", query, q.Label, reply.Status, status)
-	})
-	return reply
 }
