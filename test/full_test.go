@@ -20,9 +20,9 @@ import (
 )
 
 const (
-	poolBytes = 256 * mib
+	poolBytes = 128 * mib
 	// spareBytes is what a test gives back at a time.
-	spareBytes  = 64 * mib
+	spareBytes  = 32 * mib
 	chunkBlocks = mib / workload.BlockSize
 	// fillPatience allows for filling a pool twice under the race detector.
 	fillPatience = 10 * time.Minute

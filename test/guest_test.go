@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,10 +14,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
-	"github.com/johannesboyne/gofakes3"
-	"github.com/johannesboyne/gofakes3/backend/s3mem"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -26,6 +22,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/repository/s3/s3test"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/testenv"
 	"github.com/godwit-storage/godwit/test/internal/rig"
@@ -148,27 +145,13 @@ func startStandby(t *testing.T, g *caller) []string {
 	return options
 }
 
-// joinBucket points a repository named bucket at an S3 server.
-func joinBucket(c *rig.Cluster, endpoint string) {
-	c.Must(c.Client().Create(c.Ctx, &corev1.Secret{
-		ObjectMeta: metav1.ObjectMeta{Namespace: sandbox.Namespace, Name: "bucket"},
-		StringData: map[string]string{"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"},
-	}))
-	c.Must(c.Client().Create(c.Ctx, &v1alpha1.CheckpointRepository{
-		ObjectMeta: metav1.ObjectMeta{Name: "bucket"},
-		Spec:       v1alpha1.CheckpointRepositorySpec{S3: &v1alpha1.S3Store{Endpoint: endpoint, Bucket: "jobs", Region: "us-east-1", SecretName: "bucket"}},
-	}))
-}
-
 func TestGuestsAskForCheckpoints(t *testing.T) {
 	testenv.Tool(t, "curl", "curl")
 	shape := sandbox.Shape{Nodes: 2}
 	c := rig.New(t, rig.Config{Shape: shape})
-	backend := s3mem.New()
-	c.Must(backend.CreateBucket("jobs"))
-	s3 := httptest.NewServer(gofakes3.New(backend).Server())
-	t.Cleanup(s3.Close)
-	joinBucket(c, s3.URL)
+	bucket := s3test.New(t)
+	bucket.Start()
+	c.Must(c.AddBucket(c.Ctx, "bucket", bucket.Config()))
 	_, model := c.Filled("a", mib, 1)
 	c.Create(sandbox.NewVolume("b", mib, 1))
 
@@ -284,12 +267,8 @@ func TestGuestsAskForCheckpoints(t *testing.T) {
 
 	t.Log("A new cluster finds that generation in the bucket.")
 	c.Kill(c.Names()...)
-	fresh, err := sandbox.New(t.TempDir(), sandbox.Options{Programs: rig.Programs(t)})
-	c.Must(err)
-	t.Cleanup(func() { c.Must(fresh.Kill(fresh.Names()...)) })
-	c = rig.Wrap(t, fresh, 4*time.Minute)
-	c.Must(c.Up(c.Ctx, shape))
-	joinBucket(c, s3.URL)
+	c = rig.Another(t, rig.Config{Shape: shape})
+	c.Must(c.AddBucket(c.Ctx, "bucket", bucket.Config()))
 	a, b = member(c, "a"), member(c, "b")
 	b.awaitRestart(2, 11, "a", "b")
 	for _, guest := range []string{"a", "b"} {

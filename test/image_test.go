@@ -15,7 +15,6 @@ import (
 	"syscall"
 	"testing"
 
-	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -99,22 +98,13 @@ func (w workstation) requireVolume(volume, file string, size int64) {
 
 func (w workstation) checkpoint(name string, volumes ...string) {
 	w.t.Helper()
-	w.Must(w.Client().Create(w.Ctx, &v1alpha1.VolumeCheckpoint{
-		ObjectMeta: metav1.ObjectMeta{Namespace: metav1.NamespaceDefault, Name: name},
-		Spec:       v1alpha1.VolumeCheckpointSpec{Volumes: volumes},
-	}))
+	w.Must(w.Client().Create(w.Ctx, sandbox.NewCheckpoint(name, volumes...)))
 	awaitStored(w.Cluster, name)
 }
 
 func awaitStored(c *rig.Cluster, name string) {
-	c.Eventually(func() error {
-		var checkpoint v1alpha1.VolumeCheckpoint
-		err := c.Client().Get(c.Ctx, client.ObjectKey{Namespace: metav1.NamespaceDefault, Name: name}, &checkpoint)
-		if err == nil && !meta.IsStatusConditionTrue(checkpoint.Status.Conditions, v1alpha1.ConditionReady) {
-			return fmt.Errorf("the checkpoint %s is not Ready: %v", name, checkpoint.Status.Conditions)
-		}
-		return err
-	})
+	_, err := c.AwaitCheckpoint(c.Ctx, name, v1alpha1.ConditionReady)
+	c.Must(err)
 }
 
 // tenant returns a workstation whose user has only the documented rights, in the default namespace.
@@ -135,7 +125,7 @@ func (w workstation) tenant() workstation {
 
 func TestImportAndExport(t *testing.T) {
 	qemuImg, gzip := testenv.Tool(t, "qemu-img", "qemu-utils"), testenv.Tool(t, "gzip", "gzip")
-	c := rig.New(t, rig.Config{})
+	c := rig.Shared(t)
 	w := newWorkstation(t, c).tenant()
 
 	t.Log("A qcow2 image makes a volume of its size.")
@@ -275,6 +265,11 @@ func TestImportAndExport(t *testing.T) {
 	})
 	awaitTickets(0)
 	w.requireVolume("odd", "odd", 10*mib+512)
+
+	// The next test on this cluster must not meet the damage.
+	damaged := sandbox.NewCheckpoint("both")
+	c.Must(c.Client().Delete(c.Ctx, damaged))
+	awaitDeleted(c, damaged)
 }
 
 // setAttached does to a volume's status what a publish or an unpublish on node-1 does.

@@ -54,16 +54,16 @@ func TestReplicaCountChangesUnderWrites(t *testing.T) {
 	c.VerifyCopy(added, "disk", model)
 }
 
-func TestCopyThatStaysAwayIsReplaced(t *testing.T) {
-	c := rig.New(t, rig.Config{Flags: map[string][]string{sandbox.Controller: {"--replace-after", "2s"}}})
-	before, model := c.Filled("disk", small, 2)
+// testReplacement needs a controller that soon gives up on a node, and so shares the cluster of TestRepositories.
+func testReplacement(c *rig.Cluster) {
+	before, model := c.Filled("replaced", small, 2)
 	away, spare := before.Status.Primary, c.Outsiders(before)[0]
 	c.Kill(away)
-	c.Await("disk", func(v *sandbox.Volume) bool { return sandbox.InSync(v, spare) })
+	c.Await("replaced", func(v *sandbox.Volume) bool { return sandbox.InSync(v, spare) })
 
 	c.Start(away)
 	c.Eventually(func() error { return c.Freed(before, away) })
-	c.VerifyCopy(spare, "disk", model)
+	c.VerifyCopy(spare, "replaced", model)
 }
 
 func TestEvacuationUnderWrites(t *testing.T) {

@@ -135,6 +135,8 @@ func TestRepositories(t *testing.T) {
 	_, model := c.Filled("disk", 4<<20, 3)
 	testBucket(t, newRepositoryRig(t, c, "offsite"), model)
 	testNodeStore(t, newRepositoryRig(t, c, v1alpha1.DefaultRepository), model)
+	t.Log("a volume's copy that stays away is replaced too")
+	testReplacement(c)
 }
 
 func testNodeStore(t *testing.T, r repositoryRig, model *workload.Model) {

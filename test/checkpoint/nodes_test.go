@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -62,8 +63,14 @@ func (w window) require(t *testing.T, what string, n uint64) {
 	}
 }
 
-func TestCheckpointsUnderWritesRestoreToTheirInstant(t *testing.T) {
-	c := rig.New(t, rig.Config{})
+func TestCheckpointsRestoreToTheirInstant(t *testing.T) {
+	c := rig.New(t, rig.Config{Patience: 8 * time.Minute})
+	cutAGroup(t, c)
+	restoreFromUnderWrites(t, c)
+}
+
+// restoreFromUnderWrites leaves a node dead.
+func restoreFromUnderWrites(t *testing.T, c *rig.Cluster) {
 	c.Create(sandbox.NewVolume("db", size, 2))
 	writer := c.StartWriter("db", workload.NewSequence(size))
 	windows := map[string]window{}
@@ -128,8 +135,7 @@ func TestCheckpointsUnderWritesRestoreToTheirInstant(t *testing.T) {
 	windows["b"].require(t, "its checkpoint", c.Identify("node-1", "undone", writer.Sequence))
 }
 
-func TestAGroupIsCutAtOneInstant(t *testing.T) {
-	c := rig.New(t, rig.Config{})
+func cutAGroup(t *testing.T, c *rig.Cluster) {
 	first := c.Create(sandbox.NewVolume("first", mib, 2))
 	second := c.Create(sandbox.NewVolume("second", mib, 2))
 	if first.Status.Primary == second.Status.Primary {
