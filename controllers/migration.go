@@ -44,8 +44,7 @@ type migrationReconciler struct {
 	histories sync.Map
 }
 
-func watchMigrations(ctx context.Context, mgr manager.Manager, t *term) error {
-	context.AfterFunc(ctx, migrationBytes.Reset) // only the leader knows
+func watchMigrations(_ context.Context, mgr manager.Manager, t *term) error {
 	return errors.Join(watchArrivals(mgr, t), watchDepartures(mgr, t),
 		builder.ControllerManagedBy(mgr).Named("migration").WithOptions(workers(32)).For(&v1alpha1.WANMigration{}).
 			Complete(&migrationReconciler{term: t, attempts: pacer{pause: attemptPause}}))
@@ -68,7 +67,6 @@ func (r *migrationReconciler) Reconcile(ctx context.Context, request reconcile.R
 	}
 	if m == nil {
 		r.histories.Delete(request.NamespacedName)
-		forgetMigrationBytes(request.Namespace, request.Name)
 		return conclude(0, nil)
 	}
 	v := &move{migrationReconciler: r, m: m, stored: m.DeepCopy()}
@@ -84,7 +82,6 @@ func (r *migrationReconciler) Reconcile(ctx context.Context, request reconcile.R
 			setConditions(m, &m.Status.Conditions, obstacle(v1alpha1.ConditionCompleted, "", err))
 		}
 	}
-	publishMigrationBytes(m)
 	return conclude(recheck, client.IgnoreNotFound(v.store(ctx)))
 }
 

@@ -3,36 +3,12 @@ package controllers
 import (
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/call"
 )
-
-var migrationBytes = func() *prometheus.GaugeVec {
-	gauge := prometheus.NewGaugeVec(prometheus.GaugeOpts{
-		Name: "godwit_migration_bytes", Help: "A migration's bytes by kind: logical, zero, deduplicated, sent, changed, wire, and left to send.",
-	}, []string{"namespace", "migration", "kind"})
-	metrics.Registry.MustRegister(gauge)
-	return gauge
-}()
-
-func publishMigrationBytes(m *v1alpha1.WANMigration) {
-	b, progress := m.Status.Bytes, m.Status.Progress
-	for kind, bytes := range map[string]int64{
-		"logical": b.Logical, "zero": b.Zero, "deduplicated": b.Deduplicated, "sent": b.Sent, "changed": b.Changed, "wire": b.Wire,
-		"left": progress.TotalBytes - progress.DoneBytes,
-	} {
-		migrationBytes.WithLabelValues(m.Namespace, m.Name, kind).Set(float64(bytes))
-	}
-}
-
-func forgetMigrationBytes(namespace, name string) {
-	migrationBytes.DeletePartialMatch(prometheus.Labels{"namespace": namespace, "migration": name})
-}
 
 // report puts the primaries' answers in the status, and returns what the first that is held up waits for.
 func (v *move) report(a answers) (problem error) {

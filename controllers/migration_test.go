@@ -1,16 +1,11 @@
 package controllers
 
 import (
-	"context"
-	"maps"
 	"testing"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/metrics"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
@@ -89,53 +84,5 @@ func TestAMigrationRefusesARollback(t *testing.T) {
 		if _, err := new(term).rollBack(t.Context(), v, cp, "v", "request"); call.Reason(err) != test.reason {
 			t.Errorf("%+v: got %v", test, err)
 		}
-	}
-}
-
-func TestMigrationBytesAreServedWhileTheMigrationExists(t *testing.T) {
-	c := newCluster(t)
-	r := &migrationReconciler{term: c.direct().term}
-	m := &v1alpha1.WANMigration{
-		ObjectMeta: metav1.ObjectMeta{Namespace: c.namespace, Name: "m"},
-		Spec:       v1alpha1.WANMigrationSpec{Volumes: []string{"v"}, Site: "dr"},
-	}
-	// served gathers the metric, by kind, after a look at the migration.
-	served := func(ctx context.Context) (map[string]float64, error) {
-		_, failure := r.Reconcile(ctx, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(m)})
-		families, err := metrics.Registry.Gather()
-		c.must(err)
-		kinds := map[string]float64{}
-		for _, family := range families {
-			for _, metric := range family.GetMetric() {
-				labels := map[string]string{}
-				for _, label := range metric.GetLabel() {
-					labels[label.GetName()] = label.GetValue()
-				}
-				if family.GetName() == "godwit_migration_bytes" && labels["namespace"] == c.namespace && labels["migration"] == "m" {
-					kinds[labels["kind"]] = metric.GetGauge().GetValue()
-				}
-			}
-		}
-		return kinds, failure
-	}
-	c.must(c.Create(t.Context(), m))
-	c.EditStatus(t, m, func() {
-		m.Status.Bytes = v1alpha1.MigrationBytes{Logical: 100, Zero: 50, Deduplicated: 30, Sent: 20, Changed: 7, Wire: 15}
-		m.Status.Progress.DoneBytes, m.Status.Progress.TotalBytes = 57, 60
-		// That leaves the look nothing to ask of an agent.
-		setConditions(m, &m.Status.Conditions, plan.Condition(v1alpha1.ConditionCompleted, true, "Migrated", "It has moved."))
-	})
-	want := map[string]float64{"logical": 100, "zero": 50, "deduplicated": 30, "sent": 20, "changed": 7, "wire": 15, "left": 3}
-	if got, err := served(t.Context()); err != nil || !maps.Equal(got, want) {
-		t.Fatalf("got %v, %v", got, err)
-	}
-	failing, cancel := context.WithCancel(t.Context())
-	cancel()
-	if got, _ := served(failing); !maps.Equal(got, want) {
-		t.Errorf("after a failed read: %v", got)
-	}
-	c.must(c.Delete(t.Context(), m))
-	if got, err := served(t.Context()); err != nil || len(got) > 0 {
-		t.Errorf("after the deletion: %v, %v", got, err)
 	}
 }
