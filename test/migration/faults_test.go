@@ -12,20 +12,15 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/sandbox"
-	"github.com/godwit-storage/godwit/internal/sandbox/relay"
 	"github.com/godwit-storage/godwit/test/internal/rig"
 )
 
 // The guests are on a node that holds no copy, so they keep their devices through every fault.
 const guestNode = "node-3"
 
-// TestFaultsInEveryPhase holds one migration in each phase, and puts them all through each fault.
-func TestFaultsInEveryPhase(t *testing.T) {
-	s := rig.NewSites(t, rig.Config{Shape: sandbox.Shape{Nodes: 3}}, relay.Shape{BitsPerSecond: 200e6, RoundTrip: 10 * time.Millisecond})
+// faultsInEveryPhase holds one migration in each phase, and puts them all through each fault.
+func faultsInEveryPhase(t *testing.T, s *rig.Sites) {
 	east, west := s.East, s.West
-	for _, c := range []*rig.Cluster{east, west} {
-		closeNode(c, guestNode)
-	}
 	var stops []func()
 	start := func(name string, size, data int) *disk {
 		d := newDisk(t, east, name, size, noise(data))

@@ -17,8 +17,11 @@ import (
 )
 
 func TestMigrations(t *testing.T) {
-	s := rig.NewSites(t, rig.Config{Shape: sandbox.Shape{Nodes: 2}}, relay.Shape{BitsPerSecond: 100e6, RoundTrip: 20 * time.Millisecond})
-	for _, story := range []func(*testing.T, *rig.Sites){switchTogether, dryRun, refusals, cancellation, resumption, postCopy, deduplication} {
+	s := rig.NewSites(t, rig.Config{Shape: sandbox.Shape{Nodes: 3}, Patience: 12 * time.Minute}, relay.Shape{BitsPerSecond: 200e6, RoundTrip: 10 * time.Millisecond})
+	closeNode(s.East, guestNode)
+	closeNode(s.West, guestNode)
+	// The last leaves East's nodes dead.
+	for _, story := range []func(*testing.T, *rig.Sites){switchTogether, dryRun, refusals, cancellation, resumption, postCopy, deduplication, faultsInEveryPhase} {
 		story(t, s)
 	}
 }
