@@ -5,7 +5,6 @@ package rig
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -16,15 +15,13 @@ import (
 	"github.com/godwit-storage/godwit/internal/testenv"
 )
 
-// patience ends a test that is stuck. No test asserts on how long a step takes.
-const patience = 4 * time.Minute
-
 // Cluster is a sandbox that one test has to itself.
 type Cluster struct {
 	*sandbox.Sandbox
-	// Ctx ends when the test does, or when patience runs out.
-	Ctx context.Context
-	t   *testing.T
+	// Ctx ends when the test does, or is stuck. Each call of Must ends a step.
+	Ctx      context.Context
+	t        *testing.T
+	watchdog *watchdog
 }
 
 // Config describes a cluster that differs from the shared ones.
@@ -34,7 +31,7 @@ type Config struct {
 	Flags map[string][]string
 	// Prepare runs before anything starts.
 	Prepare func(*sandbox.Sandbox)
-	// Patience replaces the usual limit on the test's time.
+	// Patience replaces the usual limit on the time of one step.
 	Patience time.Duration
 }
 
@@ -95,18 +92,17 @@ func Another(t *testing.T, config Config) *Cluster {
 // Wrap ties a sandbox to a test. When the test ends, the logs are searched for
 // signs of a bug, and shown if it has failed.
 func Wrap(t *testing.T, s *sandbox.Sandbox, patience time.Duration) *Cluster {
-	ctx, cancel := context.WithTimeoutCause(t.Context(), patience, fmt.Errorf("gave up after %v", patience))
+	w := watch(t, patience)
 	t.Cleanup(func() {
-		cancel()
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			t.Errorf("%v, and closed the test's connections", context.Cause(ctx))
+		if err := w.bitten(); err != nil {
+			t.Errorf("%v, and closed the test's connections", err)
 		}
 		checkLogs(t, s)
 		if t.Failed() {
 			t.Log("\n" + s.LogTails(40))
 		}
 	})
-	return &Cluster{Sandbox: s, Ctx: ctx, t: t}
+	return &Cluster{Sandbox: s, Ctx: w.ctx, t: t, watchdog: w}
 }
 
 var crash = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: )|Observed a panic`)
@@ -128,6 +124,7 @@ func (c *Cluster) Must(err error) {
 	if err != nil {
 		c.t.Fatal(err)
 	}
+	c.watchdog.feed()
 }
 
 // Eventually repeats attempt until it succeeds.
