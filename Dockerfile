@@ -9,8 +9,10 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG TARGETARCH
+ARG VERSION
 # These are the Makefile's flags, so that a build cache can be shared with it.
-RUN CGO_ENABLED=0 GOARCH=$TARGETARCH GOFLAGS="$(cat hack/goflags)" go build -ldflags '-s -w' -o /godwit ./cmd/godwit
+RUN CGO_ENABLED=0 GOARCH=$TARGETARCH GOFLAGS="$(cat hack/goflags)" go build -o /godwit \
+    -ldflags "-s -w -X github.com/godwit-storage/godwit/internal/version.Version=$VERSION" ./cmd/godwit
 
 # A newer mkfs.xfs turns on features that the nodes' kernels may be unable to mount.
 FROM $RUNTIME_IMAGE

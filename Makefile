@@ -17,6 +17,8 @@ CONTROL_PLANE := k8s.io/kubernetes/cmd/kube-apiserver go.etcd.io/etcd/server/v3
 TOOLS_MODULE := hack/tools/go.mod hack/tools/go.sum
 
 FUZZTIME ?= 10s
+VERSION ?= $(shell awk '$$1 == "version:" { print $$2 }' charts/godwit/Chart.yaml)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 .DEFAULT_GOAL := help
 # One go command already uses every core, and two would compile the same packages.
@@ -44,7 +46,7 @@ test-race: sandbox bin/controller-gen ## The same with the race detector in the 
 .PHONY: test-vm
 test-vm: cluster bin/sandbox ## Boot Linux guests through failovers, restores and a lost site
 	@hack/fetch-kernel.sh bin/guest || echo "No kernel was fetched; the test looks for one in /boot."
-	$(GO) test -vet=off -count=1 -timeout 20m -v ./test/vm
+	$(GO) test -vet=off -count=1 -timeout 20m -v -run '$(RUN)' ./test/vm
 
 .PHONY: test-lockstep
 test-lockstep: cluster ## Run QEMU pairs under COLO through kills and partitions
@@ -58,6 +60,10 @@ test-sim-long: ## Run the simulation with 20000 seeds
 .PHONY: test-sim-sabotage
 test-sim-sabotage: ## Plant bugs in the protocol, and require the simulation to catch each
 	$(GO) test ./node-agent/internal/simulation -run Planted -v -timeout 0 -sabotage
+
+.PHONY: chaos
+chaos: cluster bin/sandbox bin/chaos ## Run the fault campaign for 30 minutes, or as ARGS say (needs root)
+	bin/chaos $(ARGS)
 
 .PHONY: fuzz
 fuzz: ## Run each fuzz target for FUZZTIME
@@ -90,9 +96,14 @@ bench-migrate: cluster bin/sandbox bin/bench-migrate bin/bench-index ## Measure 
 	@bin/bench-migrate
 
 .PHONY: bench-scale
-bench-scale: cluster ## Measure what more data and more volumes cost an agent, against the targets
-	@$(BUILD) $(STRIP) -o bin/bench-scale ./hack/bench-scale
+bench-scale: cluster bin/bench-scale ## Measure what more data and more volumes cost an agent, against the targets
 	@bin/bench-scale
+
+.PHONY: dist
+dist: bin/helm bin/dist ## Fill dist/ with the archives, the chart and the install manifest of VERSION
+	@bin/dist -version "$$VERSION" -image "$$IMAGE" -platforms "$$PLATFORMS"
+dist test-dist: export VERSION := $(VERSION)
+dist: export PLATFORMS := $(PLATFORMS)
 
 .PHONY: lint
 lint: bin/golangci-lint ## Run go vet and golangci-lint
@@ -119,10 +130,11 @@ first-build:
 	status=$$?; wait; exit $$status
 
 # The go command knows best whether these are up to date.
-.PHONY: bin/godwit bin/sandbox bin/demo bin/bench-speed bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate
+HACKS := $(addprefix bin/,sandbox demo chaos dist $(addprefix bench-,speed failover checkpoint mirror lockstep migrate scale))
+.PHONY: bin/godwit $(HACKS)
 bin/godwit:
 	@$(BUILD) $(STRIP) -o $@ ./cmd/godwit
-bin/sandbox bin/demo bin/bench-speed bin/bench-failover bin/bench-checkpoint bin/bench-mirror bin/bench-lockstep bin/bench-migrate:
+$(HACKS):
 	@$(BUILD) $(STRIP) -o $@ ./hack/$(@F)
 .PHONY: bin/bench-index
 bin/bench-index:

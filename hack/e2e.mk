@@ -8,10 +8,13 @@ HELM := helm.sh/helm/v4/cmd/helm
 HELM_FLAGS := $(foreach module,helm.sh github.com/tetratelabs github.com/ProtonMail github.com/cloudflare oras.land,\
 	-gcflags='$(module)/...=-dwarf=false -N -l') $(STRIP)
 
-.PHONY: e2e e2e-cluster e2e-programs bin/e2e-cluster bin/e2e-writer
+.PHONY: e2e test-dist e2e-cluster e2e-programs bin/e2e-cluster bin/e2e-writer
 # Without root the test of the cluster skips, so nothing is built for it.
 e2e: bin/helm $(if $(filter 0,$(shell id -u)),e2e-programs) ## Install the chart on three real kubelets, and break things under load (needs root)
-	$(GO) test -vet=off -count=1 -timeout 30m -v -run '$(RUN)' ./test/e2e
+	$(GO) test -vet=off -count=1 -timeout 30m -v -run '$(RUN)' -skip TestRelease ./test/e2e
+
+test-dist: bin/helm e2e-programs ## Install what make dist made on three real kubelets, and use a volume (needs root)
+	$(GO) test -vet=off -count=1 -timeout 30m -v -run TestRelease ./test/e2e
 
 e2e-cluster: e2e-programs ## Run a cluster in the folder GODWIT_E2E_CLUSTER for make e2e to use, until interrupted
 	bin/e2e-cluster $(GODWIT_E2E_CLUSTER)

@@ -32,10 +32,7 @@ func (l *Lab) BuildImages() string {
 	if tag := os.Getenv("GODWIT_E2E_TAG"); tag != "" {
 		return tag
 	}
-	b := builder{l, l.t.TempDir()}
-	const path = "ENV PATH=/usr/local/bin:/bin"
-	b.base(layout.WriterImage, `ENTRYPOINT ["/bin/e2e-writer"]`, l.Bin("e2e-writer"))
-	b.base("localhost/runtime", path, runtimePrograms...)
+	b := l.newBuilder()
 
 	// The host's toolchain and caches, at the host's paths, leave only Godwit's own packages to compile.
 	tag := fmt.Sprint("e2e-", time.Now().Unix())
@@ -48,9 +45,24 @@ func (l *Lab) BuildImages() string {
 	b.base("localhost/build", "ENV "+strings.Join(settings, " ")+"\nENV PATH=$GOROOT/bin:/bin", "sh", "cat")
 	b.buildah(append(append([]string{"build"}, build...), l.Source())...)
 
-	b.distribute(layout.WriterImage)
 	b.distribute(repository + ":" + tag)
 	return tag
+}
+
+// BuildReleaseImages is BuildImages for the Dockerfile of an unpacked archive.
+func (l *Lab) BuildReleaseImages(folder, tag string) {
+	b := l.newBuilder()
+	b.buildah("build", "--tag", repository+":"+tag, "--build-arg", "RUNTIME_IMAGE=localhost/runtime", folder)
+	b.distribute(repository + ":" + tag)
+}
+
+// newBuilder makes the base of Godwit's image, and gives the writer's image to every node.
+func (l *Lab) newBuilder() builder {
+	b := builder{l, l.t.TempDir()}
+	b.base("localhost/runtime", "ENV PATH=/usr/local/bin:/bin", runtimePrograms...)
+	b.base(layout.WriterImage, `ENTRYPOINT ["/bin/e2e-writer"]`, l.Bin("e2e-writer"))
+	b.distribute(layout.WriterImage)
+	return b
 }
 
 // distribute gives an image to every node.
