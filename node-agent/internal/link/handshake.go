@@ -83,15 +83,21 @@ func (m *Mesh) introduce(conn net.Conn, want string) (*Link, error) {
 	}
 
 	// Read even if the write fails: a peer that refused our certificate has left an alert that says so.
-	_, writeErr := stream.Write(preamble{oldest: oldestVersion, newest: newestVersion, incarnation: m.incarnation}.encode())
+	_, writeErr := stream.Write(m.options.Protocol.preamble(m.incarnation).encode())
 	theirs, err := readPreamble(stream)
+	var agreed terms
+	if err == nil {
+		agreed, err = m.options.Protocol.agree(theirs)
+	}
 	if err == nil {
 		err = writeErr
 	}
 	if err != nil {
 		return nil, fmt.Errorf("greet node %q: %w", peer, err)
 	}
-	return newLink(peer, theirs.incarnation, socket, stream, m.options.Silence), nil
+	l := newLink(peer, theirs.incarnation, socket, stream, m.options.Silence)
+	l.terms = agreed
+	return l, nil
 }
 
 // settle gives or obeys the verdict. On success l is installed.

@@ -1,7 +1,6 @@
 package link
 
 import (
-	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"strings"
@@ -99,22 +98,4 @@ func TestIncompatiblePeersAreRefusedByName(t *testing.T) {
 		await(t, func() bool { return a.logs.count(cause) > 0 })
 		equal(t, len(a.ups), 0)
 	}
-}
-
-func TestPreambleOfALaterReleaseIsAccepted(t *testing.T) {
-	p, err := readPreamble(strings.NewReader("GODWITLK" + "\x00\x01\x00\x09" + "\x00\x00\x00\x00\x00\x00\x00\x07" + "\x00\x00"))
-	must(t, err)
-	equal(t, p, preamble{oldest: 1, newest: 9, incarnation: 7})
-}
-
-func FuzzPreamble(f *testing.F) {
-	f.Add(preamble{oldest: 1, newest: 1, incarnation: 7}.encode())
-	f.Add(preamble{oldest: 2, newest: 1}.encode())
-	f.Add(preamble{oldest: 1, newest: 5, features: "one,two"}.encode())
-	f.Fuzz(func(t *testing.T, in []byte) {
-		if p, err := readPreamble(bytes.NewReader(in)); err == nil {
-			equal(t, bytes.HasPrefix(in, p.encode()), true)
-			equal(t, p.oldest <= newestVersion && p.newest >= oldestVersion && p.features == "", true)
-		}
-	})
 }

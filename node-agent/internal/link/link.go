@@ -39,6 +39,7 @@ type Handler interface {
 type Link struct {
 	peer        string
 	incarnation uint64
+	terms       terms
 	socket      *socket
 	stream      io.ReadWriter // TLS over socket
 	born        time.Time

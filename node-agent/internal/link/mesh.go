@@ -29,6 +29,7 @@ type Options struct {
 	Node        string
 	Credentials pki.Credentials
 	Handler     Handler
+	Protocol    Protocol
 	// Log defaults to slog.Default.
 	Log *slog.Logger
 	// Heartbeat is the time between pings. The default is 200 ms.
@@ -57,6 +58,7 @@ type Mesh struct {
 // NewMesh returns a mesh that neither dials nor accepts until Serve.
 func NewMesh(options Options) *Mesh {
 	options.Log = cmp.Or(options.Log, slog.Default())
+	options.Protocol.Oldest, options.Protocol.Newest = max(options.Protocol.Oldest, 1), max(options.Protocol.Newest, 1)
 	options.Heartbeat = cmp.Or(options.Heartbeat, defaultHeartbeat)
 	options.Silence = cmp.Or(options.Silence, defaultSilence)
 	return &Mesh{
@@ -148,7 +150,7 @@ func (m *Mesh) run(l, previous *Link) {
 		<-previous.down
 	}
 	if !l.closed() {
-		m.options.Log.Info("link is up", "peer", l.peer)
+		m.options.Log.Info("link is up", "peer", l.peer, "version", l.Version())
 		m.options.Handler.Up(l)
 		cause := l.carry(m.options.Handler, m.options.Heartbeat)
 		m.options.Handler.Down(l)

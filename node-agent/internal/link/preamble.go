@@ -10,9 +10,6 @@ const (
 	preambleMagic = "GODWITLK"
 	preambleSize  = 22
 	maxFeatures   = 1024
-
-	oldestVersion = 1
-	newestVersion = 1
 )
 
 var be = binary.BigEndian
@@ -22,14 +19,13 @@ var be = binary.BigEndian
 //
 //	magic (8 bytes), oldest version (16 bits), newest version (16),
 //	incarnation (64), length of features (16), features
-//
-// The link speaks the newest version in both ranges.
 type preamble struct {
 	oldest, newest uint16
 	// incarnation is random for each Mesh, and so tells a restart from a second dial.
 	incarnation uint64
-	// features lists, with commas, what the receiver must support. They are
-	// words and not bits so that an older node can say which it lacks.
+	// features lists, with commas, what the sender supports. The receiver must
+	// support each that does not end in "?". They are words and not bits so that
+	// an older node can say which it lacks.
 	features string
 }
 
@@ -42,7 +38,6 @@ func (p preamble) encode() []byte {
 	return append(dst, p.features...)
 }
 
-// readPreamble fails unless we can talk to the sender.
 func readPreamble(in io.Reader) (preamble, error) {
 	var b [preambleSize]byte
 	if _, err := io.ReadFull(in, b[:]); err != nil {
@@ -56,13 +51,5 @@ func readPreamble(in io.Reader) (preamble, error) {
 	if _, err := io.ReadFull(in, features); err != nil {
 		return preamble{}, err
 	}
-	p := preamble{oldest: be.Uint16(b[8:]), newest: be.Uint16(b[10:]), incarnation: be.Uint64(b[12:]), features: string(features)}
-	if max(p.oldest, oldestVersion) > min(p.newest, newestVersion) {
-		return preamble{}, fmt.Errorf("the peer speaks wire versions %d to %d and this node %d to %d: upgrade the older agent",
-			p.oldest, p.newest, oldestVersion, newestVersion)
-	}
-	if p.features != "" {
-		return preamble{}, fmt.Errorf("the peer requires the unknown features %q: upgrade this agent", p.features)
-	}
-	return p, nil
+	return preamble{oldest: be.Uint16(b[8:]), newest: be.Uint16(b[10:]), incarnation: be.Uint64(b[12:]), features: string(features)}, nil
 }

@@ -15,7 +15,9 @@ const maxItems = 1 << 16
 
 type walker struct {
 	codec.Codec
-	frame *buffer.Buffer
+	// version says which fields are there: one that came later is walked only from its version on.
+	version Version
+	frame   *buffer.Buffer
 }
 
 // walk visits a message's fields and returns its index in kinds.
@@ -185,7 +187,7 @@ func (w *walker) blockRange(r *rep.Range) {
 
 // Records walks a list of records, for the formats that carry them between sites.
 func Records(c *codec.Codec, records *[]blocklog.Record) {
-	w := walker{Codec: *c}
+	w := walker{Codec: *c, version: betweenSites}
 	w.records(records)
 	*c = w.Codec
 }

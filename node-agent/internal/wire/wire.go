@@ -1,8 +1,8 @@
 // Package wire encodes replication messages as the frames of a link.
 //
 // A frame is the volume's 16-byte ID, a byte for the kind of message, and its
-// fields in the order that walk gives, as package codec writes them. Version and
-// feature flags are settled once per link, in its preamble.
+// fields in the order that walk gives, as package codec writes them. A frame does
+// not say its version, which is settled once for the link that carries it.
 package wire
 
 import (
@@ -15,6 +15,20 @@ import (
 
 // Volume is a volume's ID in binary.
 type Volume = [16]byte
+
+// Version is a layout of the messages. A release speaks those from Oldest to Newest.
+type Version uint16
+
+// Newest rises when a message is added or changed. Oldest rises a release later
+// at the soonest, so that a rolling upgrade finds a version in common.
+const (
+	Oldest = 1
+	Newest = 1
+)
+
+// betweenSites is the version of whatever a protocol between sites carries. It is
+// part of that protocol's own version, and so does not follow Newest.
+const betweenSites Version = 1
 
 const headerSize = len(Volume{}) + 1
 
@@ -45,10 +59,18 @@ var kinds = [...]func() rep.Message{
 	23: func() rep.Message { return new(rep.Claim) },
 }
 
-// Encode appends a frame to dst.
+// Encode is Version.Encode for a frame that is relayed to another site.
 func Encode(dst []byte, volume Volume, m rep.Message) []byte {
+	return betweenSites.Encode(dst, volume, m)
+}
+
+// Decode is Version.Decode for a frame that is relayed from another site.
+func Decode(frame *buffer.Buffer) (Volume, rep.Message, error) { return betweenSites.Decode(frame) }
+
+// Encode appends a frame to dst.
+func (v Version) Encode(dst []byte, volume Volume, m rep.Message) []byte {
 	start := len(dst)
-	w := walker{Codec: codec.Encoder(append(append(dst, volume[:]...), 0))}
+	w := walker{Codec: codec.Encoder(append(append(dst, volume[:]...), 0)), version: v}
 	kind := w.walk(m)
 	dst = w.Encoded()
 	dst[start+headerSize-1] = kind
@@ -58,7 +80,10 @@ func Encode(dst []byte, volume Volume, m rep.Message) []byte {
 // Decode parses a frame and checks every field against its limits. The message
 // points into the frame, which the caller releases once it has been handled; the
 // Data of a Request or Reply is a reference of its own.
-func Decode(frame *buffer.Buffer) (Volume, rep.Message, error) {
+func (v Version) Decode(frame *buffer.Buffer) (Volume, rep.Message, error) {
+	if v < Oldest || v > Newest {
+		return Volume{}, nil, fmt.Errorf("wire version %d, and this release speaks %d to %d", v, Oldest, Newest)
+	}
 	b := frame.B
 	if len(b) < headerSize {
 		return Volume{}, nil, fmt.Errorf("%w: frame of %d bytes", codec.ErrMalformed, len(b))
@@ -68,10 +93,10 @@ func Decode(frame *buffer.Buffer) (Volume, rep.Message, error) {
 		return Volume{}, nil, fmt.Errorf("%w: unknown message kind %d", codec.ErrMalformed, kind)
 	}
 	m := kinds[kind]()
-	w := walker{Codec: codec.Decoder(b[headerSize:]), frame: frame}
+	w := walker{Codec: codec.Decoder(b[headerSize:]), version: v, frame: frame}
 	w.walk(m)
 	if err := w.Finish(); err != nil {
-		return Volume{}, nil, fmt.Errorf("decode %T: %w", m, err)
+		return Volume{}, nil, fmt.Errorf("decode %T in version %d: %w", m, w.version, err)
 	}
 	return Volume(b), m, nil
 }

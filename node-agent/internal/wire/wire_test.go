@@ -95,7 +95,7 @@ func TestEveryKindSurvivesTheWire(t *testing.T) {
 func TestVersion1IsUnchanged(t *testing.T) {
 	var got strings.Builder
 	for _, m := range samples() {
-		frame := strings.ReplaceAll(hex.EncodeToString(Encode(nil, volume, m)), strings.Repeat("07", blocklog.BlockSize), "<block>")
+		frame := strings.ReplaceAll(hex.EncodeToString(Version(1).Encode(nil, volume, m)), strings.Repeat("07", blocklog.BlockSize), "<block>")
 		fmt.Fprintf(&got, "%T %s\n", m, frame)
 	}
 	const path = "testdata/version1.txt"
@@ -106,6 +106,13 @@ func TestVersion1IsUnchanged(t *testing.T) {
 	}
 	if want, err := os.ReadFile(path); err != nil || string(want) != got.String() {
 		t.Fatalf("the encoding differs from %s (%v):\n%s", path, err, &got)
+	}
+}
+
+func TestALaterVersionIsRefusedByName(t *testing.T) {
+	_, _, err := Version(Newest + 1).Decode(frameOf(Encode(nil, volume, &rep.Poll{})))
+	if want := fmt.Sprint("wire version ", Newest+1); err == nil || !strings.Contains(err.Error(), want) {
+		t.Fatalf("got %v", err)
 	}
 }
 
