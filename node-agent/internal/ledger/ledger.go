@@ -7,11 +7,14 @@
 //
 //	version u16, features u16, CRC-32 of the boot ID u32,
 //	attachment ID u64, run u64, last unsynced request u64, zero u32, CRC-32 of all before u32
+//
+// The first eight bytes mean the same in every version.
 package ledger
 
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"path/filepath"
 
@@ -55,7 +58,7 @@ func decode(b [size]byte) (entry, bool) {
 }
 
 // Open starts a run. It goes on from the last if the file has one of this boot,
-// and otherwise takes the fresh ID.
+// and otherwise takes the fresh ID. It leaves alone what a later release wrote in this boot.
 func Open(fs disk.FS, path, boot string, fresh rep.AttachmentID) (*Ledger, rep.Heritage, error) {
 	file, err := fs.Open(path)
 	if errors.Is(err, disk.ErrNotExist) {
@@ -68,6 +71,11 @@ func Open(fs disk.FS, path, boot string, fresh rep.AttachmentID) (*Ledger, rep.H
 	}
 	l := &Ledger{file: file, entry: entry{boot: crc32.ChecksumIEEE([]byte(boot)), id: fresh}}
 	_, _ = file.ReadAt(l.bytes[:], 0) // a short or unreadable file fails its checksum
+	le := binary.LittleEndian
+	if format := le.Uint32(l.bytes[:]); format > version && le.Uint32(l.bytes[4:]) == l.entry.boot {
+		err := fmt.Errorf("ledger %s has version %d and features %#x, and this agent knows only version %d", path, uint16(format), format>>16, version)
+		return nil, rep.Heritage{ID: fresh}, errors.Join(err, file.Close())
+	}
 	if last, ok := decode(l.bytes); ok && last.boot == l.entry.boot {
 		l.entry = last
 		l.entry.run++

@@ -1,7 +1,9 @@
 package ledger
 
 import (
+	"bytes"
 	"encoding/hex"
+	"strings"
 	"testing"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/disk"
@@ -34,6 +36,21 @@ func TestRunGoesOnWithinOneBoot(t *testing.T) {
 	open(t, fs.Kill(), "next boot", 9, rep.Heritage{ID: 9})
 }
 
+func TestALaterVersionIsRefusedUntilTheNextBoot(t *testing.T) {
+	fs := memdisk.New(0)
+	open(t, fs, "boot", 7, rep.Heritage{ID: 7})
+	later, _ := disk.ReadFile(fs, path)
+	later[0] = 2
+	if err := disk.WriteAtomic(fs, path, later); err != nil {
+		t.Fatal(err)
+	}
+	_, heritage, err := Open(fs, path, "boot", 8)
+	if stored, _ := disk.ReadFile(fs, path); err == nil || !strings.Contains(err.Error(), "version 2") || heritage.ID != 8 || !bytes.Equal(stored, later) {
+		t.Fatalf("got %+v, %v, and %x is stored", heritage, err, stored)
+	}
+	open(t, fs, "next boot", 9, rep.Heritage{ID: 9})
+}
+
 func FuzzOpen(f *testing.F) {
 	f.Add(entry{boot: 0, id: 7, run: 3, unsynced: 41}.encode(nil))
 	f.Fuzz(func(t *testing.T, stored []byte) {
@@ -42,7 +59,9 @@ func FuzzOpen(f *testing.F) {
 			t.Fatal(err)
 		}
 		_, first, err := Open(fs, "/ledger", "", 1)
-		if err != nil {
+		if err != nil && strings.Contains(err.Error(), "has version") {
+			return
+		} else if err != nil {
 			t.Fatal(err)
 		}
 		if _, second, err := Open(fs, "/ledger", "", 2); err != nil || first.ID == 0 || second.ID == first.ID && second.LastRequest <= first.LastRequest {
