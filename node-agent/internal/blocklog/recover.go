@@ -1,7 +1,6 @@
 package blocklog
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -153,10 +152,13 @@ func (r *recovery) scanTail() error {
 		if _, err := parseFileHeader(header); errors.Is(err, ErrUnsupported) {
 			return fmt.Errorf("%s: %w", s.handle.path, err)
 		}
-		for offset := s.start; offset < s.size; {
-			if offset, err = r.scan(s.file, offset); err != nil {
-				return err
-			}
+		// Frames beyond a gap are never replayed, but may prove that it was synced.
+		err = frameScanner{r.log.id, s.file, r.read}.scan(s.start, func(f frame, _ []byte) error {
+			r.frames, r.synced = append(r.frames, f), max(r.synced, f.synced)
+			return nil
+		})
+		if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -175,34 +177,6 @@ func (r *recovery) distrustCache(f *file) error {
 		return err
 	}
 	return open.DropCache()
-}
-
-// scan notes the frame at an offset, if there is one, and returns the next
-// offset at which there may be one.
-func (r *recovery) scan(segment *file, offset int64) (int64, error) {
-	start, err := r.read(segment, offset, frameFixedBytes)
-	if err != nil {
-		return 0, err
-	}
-	if f, ok := parseFrameStart(start, r.log.id, place{segment.number, uint32(offset)}); ok {
-		header, err := r.read(segment, offset, f.headerBytes)
-		if err != nil {
-			return 0, err
-		}
-		if int64(len(header)) == f.headerBytes && frameIntact(header, f.at) {
-			r.frames = append(r.frames, f)
-			r.synced = max(r.synced, f.synced)
-			return f.end(), nil
-		}
-	}
-	// Frames beyond a gap are never replayed, but may prove that it was synced.
-	const window = 64 << 10
-	id := le.AppendUint64(nil, r.log.id)
-	ahead, err := r.read(segment, offset+1, window+int64(len(id)))
-	if i := bytes.Index(ahead, id); i >= 0 {
-		return offset + 1 + int64(i), nil
-	}
-	return offset + window, err
 }
 
 func (r *recovery) replay() error {

@@ -67,7 +67,7 @@ func (m *blockMap) load(e entry, level int, mode loadMode) (*node, error) {
 		m.mu.RUnlock()
 		defer m.mu.RLock()
 	}
-	n, err := m.readPage(f, e, level)
+	n, err := m.files.readPage(f, e, level)
 	if err != nil {
 		return nil, fmt.Errorf("map page at %d in %s: %w", e.offset, f.handle.path, err)
 	}
@@ -75,9 +75,9 @@ func (m *blockMap) load(e entry, level int, mode loadMode) (*node, error) {
 	return n, nil
 }
 
-func (m *blockMap) readPage(f *file, e entry, level int) (*node, error) {
+func (s *fileSet) readPage(f *file, e entry, level int) (*node, error) {
 	b := make([]byte, e.pageBytes)
-	if err := m.files.read(f, b, int64(e.offset)); err != nil {
+	if err := s.read(f, b, int64(e.offset)); err != nil {
 		return nil, err
 	}
 	if plainSum(b) != e.sum {
