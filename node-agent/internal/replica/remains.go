@@ -64,7 +64,7 @@ func ReadRemains(ctx context.Context, fsys disk.FS, dir, boot string) (*Remains,
 
 	_, err = disk.ReadFile(fsys, s.home.marker(filepath.Base(dir)))
 	noted := log.Note(noteBoot)
-	r.State.Suspect = !errors.Is(err, fs.ErrNotExist) || noted != nil && string(noted) != boot
+	r.State.Suspect = !errors.Is(err, fs.ErrNotExist) || log.TornBytes > 0 || noted != nil && string(noted) != boot
 	return r, nil
 }
 

@@ -93,7 +93,7 @@ func (s *source) explain() {
 		{r.State.Traits.Access == rep.Unfinished, "its first mirroring or its migration had not finished: blocks are missing"},
 		{r.State.Traits.Access == rep.Fenced, "it is fenced by a migration: the other site may have newer data"},
 		{r.State.Head.Seq == 0 && r.Current, "it has never held a state of the volume"},
-		{r.State.Suspect, "it was not closed cleanly in this boot of this machine: writes that the guest had not flushed may be missing"},
+		{r.State.Suspect, "it is suspect, after a reboot, a failed sync or a tear: writes that the guest had not flushed may be missing"},
 		{r.Log.TornBytes > 0, fmt.Sprintf("the last %d bytes of its log are torn and were not known to be synced: they are left out", r.Log.TornBytes)},
 		{!r.Current, "batches after its position are missing, so no block is sure"},
 	} {
