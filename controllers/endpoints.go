@@ -4,18 +4,31 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"sigs.k8s.io/controller-runtime/pkg/metrics"
+	"github.com/go-logr/logr"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+
+	"github.com/godwit-storage/godwit/controllers/internal/metrics"
 )
 
 // The endpoints belong to the process rather than to a term, so a standby answers too.
 
+var clusterMetrics metrics.Cluster
+
+// publishMetrics has scrapes describe the cluster for as long as the term lasts.
+func publishMetrics(mgr manager.Manager, t *term) error {
+	return mgr.Add(manager.RunnableFunc(func(ctx context.Context) error {
+		clusterMetrics.Lead(ctx, t.cached)
+		return nil
+	}))
+}
+
 func serveMetrics(ctx context.Context, address string) error {
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(metrics.Registry, promhttp.HandlerOpts{}))
+	mux.Handle("GET /metrics", clusterMetrics.Handler(slog.New(logr.ToSlogHandler(logr.FromContextOrDiscard(ctx)))))
 	return serve(ctx, address, mux)
 }
 

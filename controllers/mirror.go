@@ -5,14 +5,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/metrics"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
@@ -33,39 +31,21 @@ const (
 	defaultLagTarget = 5 * time.Second
 )
 
-var (
-	lagSeconds = mirrorGauge("godwit_mirror_lag_seconds", "The age of the oldest write that a volume's far copy lacks.")
-	lagBytes   = mirrorGauge("godwit_mirror_lag_bytes", "The data that a volume's far copy lacks, before compression.")
-	mirrored   = mirrorGauge("godwit_mirror_mirrored", "1 while a volume's far copy is consistent and within its lag target, and otherwise 0.")
-
-	mirrorGauges = []*prometheus.GaugeVec{lagSeconds, lagBytes, mirrored}
-)
-
-func mirrorGauge(name, help string) *prometheus.GaugeVec {
-	gauge := prometheus.NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, []string{"namespace", "volume"})
-	metrics.Registry.MustRegister(gauge)
-	return gauge
-}
-
 // mirrorReconciler lets a volume through to its site, reports on its mirror, and
 // passes on the user's orders. The agents mirror without it.
 type mirrorReconciler struct{ *term }
 
-func watchMirrors(ctx context.Context, mgr manager.Manager, t *term) error {
-	context.AfterFunc(ctx, func() {
-		for _, gauge := range mirrorGauges {
-			gauge.Reset() // only the leader knows
-		}
-	})
+func watchMirrors(_ context.Context, mgr manager.Manager, t *term) error {
+	if err := publishMetrics(mgr, t); err != nil {
+		return err
+	}
 	return builder.ControllerManagedBy(mgr).Named("mirror").WithOptions(workers(8)).For(&v1alpha1.ReplicatedVolume{}).Complete(mirrorReconciler{t})
 }
 
 func (r mirrorReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	before, err := find[v1alpha1.ReplicatedVolume](ctx, r.cached, request.Namespace, request.Name)
 	if before == nil || before.Spec.Mirror == nil {
-		for _, gauge := range mirrorGauges {
-			gauge.DeleteLabelValues(request.Namespace, request.Name)
-		}
+		clusterMetrics.ForgetLag(request.NamespacedName)
 	}
 	if before == nil || !kubeapi.Initialised(before) || kubeapi.Released(before) ||
 		before.Spec.Mirror == nil && before.Status.Mirror == nil && before.Spec.MirrorOf == "" && orderOf(before) == "" {
@@ -192,21 +172,19 @@ func (r mirrorReconciler) describeMirror(v *v1alpha1.ReplicatedVolume, state age
 	if v.Spec.Mirror.LagTarget != nil {
 		target = v.Spec.Mirror.LagTarget.Duration
 	}
-	condition, level := plan.Condition(v1alpha1.ConditionMirrored, true, "WithinTarget", "The far copy is consistent, and less than %v behind.", target), 1.0
+	condition := plan.Condition(v1alpha1.ConditionMirrored, true, "WithinTarget", "The far copy is consistent, and less than %v behind.", target)
 	switch {
 	case state.Reason != "":
-		condition, level = plan.Condition(v1alpha1.ConditionMirrored, false, state.Reason, "%.2000s", sentence(state.Problem)), 0
+		condition = plan.Condition(v1alpha1.ConditionMirrored, false, state.Reason, "%.2000s", sentence(state.Problem))
 	case !state.Known:
-		condition, level = plan.Condition(v1alpha1.ConditionMirrored, false, "Starting", "The other site has yet to answer."), 0
+		condition = plan.Condition(v1alpha1.ConditionMirrored, false, "Starting", "The other site has yet to answer.")
 	case !state.Consistent:
-		condition, level = plan.Condition(v1alpha1.ConditionMirrored, false, "CatchingUp", "The far copy is of no use until it has caught up."), 0
+		condition = plan.Condition(v1alpha1.ConditionMirrored, false, "CatchingUp", "The far copy is of no use until it has caught up.")
 	case lag > target:
-		condition, level = plan.Condition(v1alpha1.ConditionMirrored, false, "Lagging", "The far copy is consistent, but more than %v behind.", target), 0
+		condition = plan.Condition(v1alpha1.ConditionMirrored, false, "Lagging", "The far copy is consistent, but more than %v behind.", target)
 	}
 	setConditions(v, &v.Status.Conditions, condition)
-	lagSeconds.WithLabelValues(v.Namespace, v.Name).Set(lag.Seconds())
-	lagBytes.WithLabelValues(v.Namespace, v.Name).Set(float64(status.LagBytes))
-	mirrored.WithLabelValues(v.Namespace, v.Name).Set(level)
+	clusterMetrics.NoteLag(client.ObjectKeyFromObject(v), lag, status.LagBytes)
 	if orderOf(v) != "" || slices.Contains(routineReasons, condition.Reason) {
 		return startRecheck
 	}

@@ -1,20 +1,12 @@
 package controllers
 
 import (
-	"context"
-	"fmt"
-	"io"
-	"net"
-	"net/http"
-	"strings"
 	"testing"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/agentapi"
@@ -26,39 +18,6 @@ func mirroredVolume(namespace string, status v1alpha1.MirrorStatus) *v1alpha1.Re
 	v := apitest.Volume(namespace, "v", "1Gi", 1)
 	v.Spec.Mirror, v.Status.Mirror = &v1alpha1.Mirror{Site: "dr"}, &status
 	return v
-}
-
-func TestLagIsServedAsMetrics(t *testing.T) {
-	c := newCluster(t)
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	c.must(err)
-	c.must(l.Close())
-	c.background(func(ctx context.Context) {
-		if err := serveMetrics(ctx, l.Addr().String()); err != nil {
-			t.Error(err)
-		}
-	})
-	scrape := func() string {
-		response, err := http.Get("http://" + l.Addr().String() + "/metrics") //nolint:noctx // It is a test's own server.
-		if err != nil {
-			return ""
-		}
-		defer response.Body.Close()
-		text, _ := io.ReadAll(response.Body)
-		return string(text)
-	}
-	r, v := mirrorReconciler{c.direct().term}, mirroredVolume(c.namespace, v1alpha1.MirrorStatus{Site: "dr"})
-	labels := fmt.Sprintf(`{namespace=%q,volume="v"} `, c.namespace)
-	apitest.Eventually(t, "the lag to be served", func() bool {
-		r.describeMirror(v, agentapi.MirrorState{Known: true, Consistent: true, Lag: 1500 * time.Millisecond, LagBytes: 8192})
-		text := scrape()
-		return strings.Contains(text, "godwit_mirror_lag_seconds"+labels+"1.5\n") &&
-			strings.Contains(text, "godwit_mirror_lag_bytes"+labels+"8192\n") && strings.Contains(text, "godwit_mirror_mirrored"+labels+"1\n")
-	})
-	_, err = r.Reconcile(t.Context(), reconcile.Request{NamespacedName: client.ObjectKeyFromObject(v)})
-	if c.must(err); strings.Contains(scrape(), labels) {
-		t.Error("a volume that is gone still has a lag")
-	}
 }
 
 func TestLagOutlivesThePrimaryThatMeasuredIt(t *testing.T) {

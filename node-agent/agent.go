@@ -20,6 +20,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/ioswitch"
 	"github.com/godwit-storage/godwit/node-agent/internal/kube"
 	"github.com/godwit-storage/godwit/node-agent/internal/lockstep"
+	"github.com/godwit-storage/godwit/node-agent/internal/metrics"
 	"github.com/godwit-storage/godwit/node-agent/internal/nbd"
 )
 
@@ -89,7 +90,9 @@ func Run(ctx context.Context, o Options) error {
 	defer pacing.cancel()
 	var ready atomic.Bool
 	pairs := lockstep.New(o.Node, &ioswitch.Budget{VolumeBytes: o.VolumeBufferBytes, NodeBytes: o.NodeBufferBytes}, o.Log)
-	stopProbes, err := serveProbes(o.ProbeAddress, &ready, pairs.Metrics(), o.Log)
+	scrapes := metrics.New(o.Node, o.Log)
+	pairs.SetMetrics(scrapes)
+	stopProbes, err := serveProbes(o.ProbeAddress, &ready, scrapes, o.Log)
 	if err != nil {
 		return err
 	}
@@ -134,6 +137,7 @@ func Run(ctx context.Context, o Options) error {
 		cancel()
 		return errors.Join(err, e.Run(ended, peers))
 	}
+	scrapes.Watch(metrics.Parts{Engine: e, Pairs: pairs, Identity: identity})
 	o.Log.Info("agent started", "node", o.Node, "address", address, "socket", o.NBDSocket)
 
 	watching := start(ctx, func(ctx context.Context) error { cluster.Run(ctx, e); return nil })
@@ -141,10 +145,12 @@ func Run(ctx context.Context, o Options) error {
 	storing := start(ctx, func(ctx context.Context) error { return e.Run(ctx, links) })
 	indexing := start(ctx, func(ctx context.Context) error { duties.index.Run(ctx, e.Pool(), cluster.Catalogs()); return nil })
 	answering := start(ctx, func(ctx context.Context) error { return serveCalls(ctx, o, calls, identity, duties, e, pairs) })
-	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, pairs, o.Log) })
+	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, measuredExports{pairs, e}, o.Log) })
 	pairing := start(ctx, func(ctx context.Context) error { return pairs.Run(ctx, hypervisors) })
 	listening := make(chan struct{})
-	publishing := start(ctx, func(ctx context.Context) error { return servePods(ctx, o, e, cluster, func() { close(listening) }) })
+	publishing := start(ctx, func(ctx context.Context) error {
+		return servePods(ctx, o, measuredGrants{e}, cluster, func() { close(listening) })
+	})
 	checking := start(ctx, func(ctx context.Context) error {
 		select {
 		case <-listening:

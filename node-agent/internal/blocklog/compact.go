@@ -203,6 +203,9 @@ func (l *Log) readVictims(blocks []fetch, buf []byte) ([]fetch, error) {
 	}
 	for i := range blocks {
 		f := &blocks[i]
+		if f.verdict != sound {
+			l.badReads.Add(1)
+		}
 		if f.verdict == mismatched {
 			// Perhaps only the cached page is bad, and the medium has the last good copy.
 			if err := l.files.dropCache(f.file); err != nil {

@@ -39,12 +39,16 @@ type Stats struct {
 	LiveBytes int64
 	// PinnedBytes is an upper bound on the part of LiveBytes that only pins hold.
 	PinnedBytes int64
+	// GarbageBytes is what the files hold that nothing needs.
+	GarbageBytes int64
 	// DiskBytes is the size of all files.
 	DiskBytes int64
 	// TailBytes is the work that opening the log would replay.
 	TailBytes int64
 	// CompactedBytes is the data that compaction has moved since Open.
 	CompactedBytes int64
+	// BadReads counts the times since Open that a block failed its checksum or could not be read.
+	BadReads int64
 }
 
 // Log is an open log. Its locks are taken in the order of the fields.
@@ -55,6 +59,8 @@ type Log struct {
 	id      uint64
 	// err is set for good when the log fails or is closed.
 	err atomic.Pointer[error]
+
+	badReads atomic.Int64
 
 	maintainMu sync.Mutex
 	output     output
@@ -172,9 +178,11 @@ func (l *Log) Stats() Stats {
 	return Stats{
 		LiveBytes:      l.files.dataLive,
 		PinnedBytes:    min(l.files.dataLive, int64(l.blocks.changedSinceOldestPin())*BlockSize),
+		GarbageBytes:   l.files.dataSize - l.files.dataLive + l.files.mapSize - l.files.mapLive,
 		DiskBytes:      l.diskBytesLocked(),
 		TailBytes:      l.tailBytes,
 		CompactedBytes: l.upkeep.compactedBytes,
+		BadReads:       l.badReads.Load(),
 	}
 }
 

@@ -117,6 +117,23 @@ func (p *Pool) Usage() (capacity, used, free int64) {
 	return r.capacity, p.space.used.Load(), max(0, r.data)
 }
 
+// PoolStats describes a pool, in bytes.
+type PoolStats struct {
+	// Capacity, Used and Free are as in Usage.
+	Capacity, Used, Free int64
+	// Charged lies beside the logs.
+	Charged int64
+}
+
+// Stats goes by the last look at the file system, and so never waits for it.
+func (p *Pool) Stats() PoolStats {
+	s := &p.space
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := s.roomLocked()
+	return PoolStats{Capacity: r.capacity, Used: s.used.Load(), Free: max(0, r.data), Charged: s.charged.Load()}
+}
+
 // Charge counts bytes that lie beside the logs against the capacity.
 func (p *Pool) Charge(bytes int64) { p.space.charged.Add(bytes) }
 

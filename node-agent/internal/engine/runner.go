@@ -33,6 +33,8 @@ type runner struct {
 	size    atomic.Int64
 	reign   atomic.Pointer[Reign]
 
+	published published
+
 	host *host.Host
 	// links are as of the last event handled, so a message that answers an old
 	// link never goes out on its successor.
@@ -109,6 +111,7 @@ func (r *runner) loop() {
 		}
 		r.tellPeers()
 		r.watchReign()
+		r.publish()
 		if r.host.Closed() && (r.stopAt == 0 || !r.host.Attached()) && r.engine.retire(r) {
 			return
 		}

@@ -115,7 +115,9 @@ func (h *Host) run(c *openCopy, job rep.Job) {
 		h.start(c, job)
 		return
 	}
-	c.changedAt = h.out.Now
+	if c.changedAt = h.out.Now; *err == nil {
+		h.tally.succeeded(job)
+	}
 	h.finish(c, job, *err)
 }
 
@@ -228,11 +230,7 @@ func (h *Host) swept(c *openCopy, j *rep.Sweep) {
 		}
 		h.finish(c, j, j.Err)
 	}
-	bytes := 0
-	for _, r := range j.Part.Records {
-		bytes += len(r.Data)
-	}
-	if j.Urgent || bytes == 0 {
+	if bytes := dataBytes(j.Part); j.Urgent || bytes == 0 {
 		finish()
 	} else {
 		h.env.Throttle(bytes, func() { h.asEvent(finish) })

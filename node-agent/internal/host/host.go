@@ -82,6 +82,7 @@ type Host struct {
 	copy    *openCopy
 	errands []errand
 	tap     func(rep.Change, rep.Seq)
+	tally   tally
 	keeper
 }
 
@@ -158,6 +159,7 @@ func (h *Host) Renewed(node rep.Node, sent rep.Time) {
 // Receive takes a message from a node, and has done with it when it returns.
 func (h *Host) Receive(from rep.Node, m rep.Message) {
 	h.out.Now = h.env.Now()
+	h.tally.received(m)
 	h.deliver(from, m)
 	h.perform()
 }
