@@ -44,6 +44,8 @@ type runner struct {
 	lines map[replication.Node]*Line
 	// stopAt is when a stopping runner gives up on its clients, and zero once it has.
 	stopAt replication.Time
+
+	labelling labelling
 }
 
 type peer struct {
@@ -64,9 +66,15 @@ func newRunner(e *Engine, id uuid.UUID, export string) *runner {
 
 func (r *runner) do(call func()) { r.mailbox.post(event{call: call}) }
 
+// configure is called with the engine's lock held.
 func (r *runner) configure(config replication.Config) {
 	r.size.Store(max(r.size.Load(), config.Size))
-	r.do(func() { r.host.Configure(config) })
+	export := r.engine.volumes[r.id].Export
+	r.do(func() {
+		r.host.Configure(config)
+		r.labelling.export = export
+		r.relabel()
+	})
 	if reign := r.reign.Load(); reign != nil {
 		reign.reassign()
 	}
@@ -184,7 +192,7 @@ func (r *runner) Send(to replication.Node, m replication.Message) {
 	}
 	for _, p := range r.links {
 		if p.node == to {
-			p.link.Send(func(dst []byte) []byte { return wire.Encode(dst, r.id, m) })
+			p.link.Send(func(dst []byte) []byte { return wire.Version(p.link.Version()).Encode(dst, r.id, m) })
 		}
 	}
 }
@@ -217,6 +225,7 @@ func (r *runner) Swap(next replication.Membership, then func(replication.Members
 
 // Report implements host.Env. A fault's first line is its cause; the log has the rest.
 func (r *runner) Report(report host.Report) {
+	r.relabel()
 	report.Fault, _, _ = strings.Cut(report.Fault, "\n")
 	r.engine.options.Cluster.Report(VolumeID(r.id.String()), Report(report))
 }
