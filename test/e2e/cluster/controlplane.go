@@ -13,6 +13,8 @@ import (
 
 	"k8s.io/client-go/util/cert"
 	"k8s.io/client-go/util/keyutil"
+
+	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
 
 // These addresses exist only in the cluster's namespaces, which have no route
@@ -35,7 +37,7 @@ users: [{name: e2e, user: {token: %q}}]
 `
 
 func (c *cluster) startControlPlane(ctx context.Context) error {
-	err := ip(os.Getpid(), `link set lo up
+	err := netns.Configure(os.Getpid(), `link set lo up
 		link add nodes type bridge
 		address add `+gateway+`/24 dev nodes
 		address add `+apiAddress+`/32 dev nodes

@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"time"
 
@@ -89,16 +88,6 @@ func (c *cluster) start(name string, cmd *exec.Cmd) error {
 func (c *cluster) blame(name string, err error) error {
 	log, _ := os.ReadFile(c.Log(name))
 	return fmt.Errorf("%s: %w; its log ends:\n%s", name, err, bytes.TrimSpace(log[max(0, len(log)-3000):]))
-}
-
-// ip runs ip commands, one a line, in the network namespace of a process.
-func ip(pid int, commands string) error {
-	cmd := exec.Command("nsenter", "-n", "-t", fmt.Sprint(pid), "ip", "-batch", "-")
-	cmd.Stdin = strings.NewReader(commands)
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("set up the network: %w: %s", err, output)
-	}
-	return nil
 }
 
 // retry allows for the moment that the kernel takes to let go of something.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 	"github.com/godwit-storage/godwit/test/e2e/internal/layout"
 )
 
@@ -104,10 +105,10 @@ func (c *cluster) startNode(node string, number int) error {
 	}
 	pid := holder.Process.Pid
 	err = errors.Join(
-		ip(os.Getpid(), fmt.Sprintf(`link add %[1]s type veth peer name eth0 netns %[2]d
+		netns.Configure(os.Getpid(), fmt.Sprintf(`link add %[1]s type veth peer name eth0 netns %[2]d
 			link set %[1]s master nodes up
 			route add %[3]s via %[4]s`, node, pid, pods, address)),
-		ip(pid, `link set lo up
+		netns.Configure(pid, `link set lo up
 			address add `+address+`/24 dev eth0
 			link set eth0 up
 			route add `+serviceNetwork+` via `+gateway+podRoutes(number)),
