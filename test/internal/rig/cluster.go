@@ -7,7 +7,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"regexp"
 	"testing"
 	"time"
 
@@ -97,25 +96,14 @@ func Wrap(t *testing.T, s *sandbox.Sandbox, patience time.Duration) *Cluster {
 		if err := w.bitten(); err != nil {
 			t.Errorf("%v, and closed the test's connections", err)
 		}
-		checkLogs(t, s)
+		if err := s.CheckLogs(); err != nil {
+			t.Error(err)
+		}
 		if t.Failed() {
 			t.Log("\n" + s.LogTails(40))
 		}
 	})
 	return &Cluster{Sandbox: s, Ctx: w.ctx, t: t, watchdog: w}
-}
-
-var crash = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: )|Observed a panic`)
-
-func checkLogs(t *testing.T, s *sandbox.Sandbox) {
-	for _, name := range append(s.Nodes(), sandbox.Controller) {
-		log, err := os.ReadFile(s.Log(name))
-		if err != nil {
-			t.Error(err)
-		} else if at := crash.FindIndex(log); at != nil {
-			t.Errorf("%s logged:\n%s", name, log[at[0]:min(len(log), at[0]+6<<10)])
-		}
-	}
 }
 
 // Must ends the test if there is an error.
