@@ -33,13 +33,13 @@ func (s *boots) figure(name, method string) bench.Figure {
 }
 
 func measureBoot(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
-	dataBytes := int64(scaled(512, 32)) * mib
+	dataBytes := int64(bench.Scaled(512, 32)) * mib
 	r, err := newBooter(ctx, b, dataBytes)
 	if err != nil {
 		return nil, err
 	}
 	// A trial's small image would otherwise be filled before the kernel has started.
-	slowLink := relay.Shape{BitsPerSecond: int64(scaled(100e6, 5e6)), RoundTrip: 20 * time.Millisecond}
+	slowLink := relay.Shape{BitsPerSecond: int64(bench.Scaled(100e6, 5e6)), RoundTrip: 20 * time.Millisecond}
 	r.bucket.link.SetShape(slowLink)
 	var full, lazy, prefetched boots
 	var unhinted error

@@ -104,7 +104,7 @@ func (s *series) extend(ctx context.Context, count int) error {
 }
 
 func measureUnchanged(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
-	mebibytes := scaled(256, 16)
+	mebibytes := bench.Scaled(256, 16)
 	s, err := newSeries(ctx, b, mebibytes)
 	if err != nil {
 		return nil, err
@@ -124,7 +124,7 @@ func measureUnchanged(ctx context.Context, b *bench.Bench) ([]bench.Figure, erro
 func measureHistory(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 	// around is how many checkpoints are measured on either side of the one that is named.
 	const early, around, mebibytes = 10, 5, 16
-	late := scaled(1000, 30)
+	late := bench.Scaled(1000, 30)
 	old, err := newSeries(ctx, b, mebibytes)
 	if err != nil {
 		return nil, err

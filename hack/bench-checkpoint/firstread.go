@@ -37,7 +37,7 @@ func measureFirstRead(ctx context.Context, b *bench.Bench) ([]bench.Figure, erro
 		return nil, err
 	}
 	var figures []bench.Figure
-	for i, image := range []spread{{size: 16 * mib, runs: 16}, {size: 16 << 40, runs: scaled(1024, 32)}} {
+	for i, image := range []spread{{size: 16 * mib, runs: 16}, {size: 16 << 40, runs: bench.Scaled(1024, 32)}} {
 		name := fmt.Sprint("image-", i)
 		model, err := storeSpread(ctx, b, name, image)
 		if err != nil {

@@ -5,7 +5,6 @@ package main
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"time"
 
@@ -23,9 +22,8 @@ const (
 	volumeName = "bench"
 )
 
-var quick = flag.Bool("quick", false, "use sizes that are too small for the figures to count")
-
 func main() {
+	bench.OfferQuick()
 	bench.Main(5, []bench.Benchmark{
 		{Name: "upload", Run: measureUpload},
 		{Name: "unchanged", Run: measureUnchanged},
@@ -35,14 +33,6 @@ func main() {
 		// Last, because the disk is busy for a while after so much is deleted.
 		{Name: "pause", Run: measurePauses, OneSession: true},
 	})
-}
-
-// scaled chooses between the real amount and that of a trial.
-func scaled(full, trial int) int {
-	if *quick {
-		return trial
-	}
-	return full
 }
 
 func sizeName(bytes int64) string {

@@ -28,7 +28,7 @@ const (
 )
 
 func measurePauses(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
-	changes := []int{100, scaled(10<<10, 200)}
+	changes := []int{100, bench.Scaled(10<<10, 200)}
 	size := int64(changes[1]) * mib
 	var disk syscall.Statfs_t
 	if err := syscall.Statfs(b.Dir(), &disk); err != nil {

@@ -19,7 +19,7 @@ const (
 
 // measureUpload relies on random writes to change every chunk between two checkpoints.
 func measureUpload(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
-	s, err := filledVolume(ctx, b, scaled(128, 32))
+	s, err := filledVolume(ctx, b, bench.Scaled(128, 32))
 	if err != nil {
 		return nil, err
 	}

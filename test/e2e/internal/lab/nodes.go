@@ -4,19 +4,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/godwit-storage/godwit/test/e2e/internal/layout"
 )
-
-// Others returns the nodes that are not named.
-func Others(nodes ...string) []string {
-	return slices.DeleteFunc(slices.Clone(layout.Nodes), func(node string) bool { return slices.Contains(nodes, node) })
-}
 
 // procOf returns the /proc folder of one of the cluster's programs.
 func (l *Lab) procOf(program string) string {
