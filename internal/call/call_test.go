@@ -256,3 +256,21 @@ func FuzzOpen(f *testing.F) {
 		}
 	})
 }
+
+func TestABodyInPartsIsSentAgainWhenAKeptConnectionTurnsOutClosed(t *testing.T) {
+	a := newAgent(t)
+	_, err := echo.Call(t.Context(), a.client, "a", "")
+	must(t, err)
+	var first sync.Once
+	a.mux.HandleFunc("/parts", func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		first.Do(func() { panic(http.ErrAbortHandler) })
+		_, _ = w.Write(body)
+	})
+	response, err := a.client.Do(t.Context(), "a", http.MethodPost, "/parts", &net.Buffers{[]byte("one "), nil, []byte("body")})
+	must(t, err)
+	defer response.Body.Close()
+	if got, err := io.ReadAll(response.Body); err != nil || string(got) != "one body" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

@@ -13,6 +13,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/pki"
@@ -89,6 +90,13 @@ func (c *Client) Do(ctx context.Context, node, method, path string, body io.Read
 	request, err := http.NewRequestWithContext(ctx, method, "https://"+node+path, body)
 	if err != nil {
 		return nil, err
+	}
+	if parts, ok := body.(*net.Buffers); ok {
+		whole := slices.Clone(*parts)
+		request.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(new(slices.Clone(whole))), nil }
+		for _, part := range whole {
+			request.ContentLength += int64(len(part))
+		}
 	}
 	// This lets the transport try again when a kept connection turns out closed.
 	request.Header["Idempotency-Key"] = nil

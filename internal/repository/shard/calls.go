@@ -1,7 +1,6 @@
 package shard
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -116,8 +115,10 @@ type putHead struct {
 	Items []Item `json:"items"`
 }
 
-// EncodePut returns the length of a head in JSON, the head, and the shards.
-func EncodePut(scope Scope, items []Item) ([]byte, error) {
+// EncodePut returns the length of a head in JSON, the head, and the shards. They are
+// not joined: Go cannot interrupt so long a copy, and its collector would wait for
+// that while it holds up every volume on the node.
+func EncodePut(scope Scope, items []Item) ([][]byte, error) {
 	parts := [][]byte{nil, nil}
 	for i := range items {
 		items[i].Bytes = len(items[i].Shard)
@@ -125,7 +126,7 @@ func EncodePut(scope Scope, items []Item) ([]byte, error) {
 	}
 	head, err := json.Marshal(putHead{scope, items})
 	parts[0], parts[1] = le.AppendUint32(nil, uint32(len(head))), head
-	return bytes.Join(parts, nil), err
+	return parts, err
 }
 
 // DecodePut is the inverse of EncodePut.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -55,15 +56,15 @@ func FuzzShard(f *testing.F) {
 }
 
 func FuzzPut(f *testing.F) {
-	body, _ := EncodePut(Scope{"id", 3}, samplePut)
-	f.Add(body)
+	parts, _ := EncodePut(Scope{"id", 3}, samplePut)
+	f.Add(slices.Concat(parts...))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		scope, items, err := DecodePut(bytes.NewReader(b))
 		if err != nil {
 			return
 		}
-		b, _ = EncodePut(scope, items)
-		if again, same, err := DecodePut(bytes.NewReader(b)); err != nil || again != scope || !reflect.DeepEqual(same, items) {
+		parts, _ := EncodePut(scope, items)
+		if again, same, err := DecodePut(bytes.NewReader(slices.Concat(parts...))); err != nil || again != scope || !reflect.DeepEqual(same, items) {
 			t.Fatalf("it does not come back: %v", err)
 		}
 	})

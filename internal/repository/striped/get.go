@@ -30,7 +30,7 @@ func (s *Store) fetchShard(ctx context.Context, node, key string) fetched {
 	f := fetched{node: node}
 	body, err := json.Marshal(shard.Keys{Scope: s.scope(), Keys: []string{key}})
 	if err == nil {
-		body, err = s.post(ctx, patience, node, shard.GetPath, body, false)
+		body, err = s.post(ctx, patience, node, shard.GetPath, false, body)
 	}
 	switch {
 	case reason(err) == shard.ReasonNotFound:

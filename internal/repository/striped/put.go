@@ -169,10 +169,11 @@ func (s *Store) send(ctx context.Context, limit time.Duration, node string, item
 		for ; n < min(len(items), shard.MaxPutItems) && size+len(items[n].Shard) <= shard.MaxPutBytes; n++ {
 			size += len(items[n].Shard)
 		}
-		body, err := shard.EncodePut(s.scope(), items[:n])
-		if err == nil {
-			body, err = s.post(ctx, limit, node, shard.PutPath, body, s.strict)
+		parts, err := shard.EncodePut(s.scope(), items[:n])
+		if err != nil {
+			return nil, err
 		}
+		body, err := s.post(ctx, limit, node, shard.PutPath, s.strict, parts...)
 		if err != nil {
 			return nil, err
 		}

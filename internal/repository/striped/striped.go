@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"sync"
@@ -133,10 +134,10 @@ func (s *Store) suspect(node string) bool {
 func (s *Store) blame(node string) { suspects.Store([2]string{s.config.ID, node}, time.Now()) }
 
 // post makes a request of one member, and returns the answer's body.
-func (s *Store) post(ctx context.Context, limit time.Duration, node, path string, body []byte, once bool) ([]byte, error) {
+func (s *Store) post(ctx context.Context, limit time.Duration, node, path string, once bool, body ...[]byte) ([]byte, error) {
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	var reader io.Reader = bytes.NewReader(body)
+	var reader io.Reader = new(net.Buffers(slices.Clone(body)))
 	if once {
 		reader = io.MultiReader(reader) // The transport cannot rewind this, so it does not send it again.
 	}
@@ -179,7 +180,7 @@ func ask[In, Out any](ctx context.Context, s *Store, node string, method call.Me
 	if err != nil {
 		return out, err
 	}
-	if body, err = s.post(ctx, patience, node, string(method), body, s.strict && string(method) == string(shard.Delete)); err != nil {
+	if body, err = s.post(ctx, patience, node, string(method), s.strict && string(method) == string(shard.Delete), body); err != nil {
 		return out, err
 	}
 	return out, json.Unmarshal(body, &out)
