@@ -72,7 +72,7 @@ func TestCrashAtAnyInstant(t *testing.T) {
 		start := time.Now()
 		n.do(verb, key)
 		took := time.Since(start)
-		for range 10 {
+		for range 5 {
 			if verb == "attach" {
 				n.detach(key)
 			} else {

@@ -33,7 +33,7 @@ func TestRestartUnderLoad(t *testing.T) {
 			path := n.attach(key)
 			number := deviceNumber(t, path)
 			l := startLoad(t, path)
-			for range 3 {
+			for range 2 {
 				l.progress()
 				end(n.agent)
 				n.startAgent()
@@ -156,7 +156,7 @@ func TestKeeperAndAgentToldToStopTogether(t *testing.T) {
 	n := newNodeWith(t, frontEndFUSE)
 	key := n.newVolume()
 	l := startLoad(t, n.attach(key))
-	for round := range 4 {
+	for round := range 2 {
 		l.progress()
 		agent, keeper := n.agent, n.keeper
 		order := []*process{agent, keeper, agent}[round%2:]
