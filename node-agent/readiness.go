@@ -19,6 +19,7 @@ func probeOf(volumes device.Source) kube.Probe {
 		ctx, cancel := context.WithTimeout(ctx, probeTime)
 		defer cancel()
 		key := device.Key{Volume: string(id), Grant: uint64(replication.Unrestricted)}
-		return answer(ctx, volumes, key, &blockio.Request{Op: blockio.Read, Length: blockio.SectorSize}) == nil
+		// Unlike a read, this does not queue behind the volume's I/O limits. It needs the same lease.
+		return answer(ctx, volumes, key, &blockio.Request{Op: blockio.Status, Length: blockio.SectorSize}) == nil
 	}
 }
