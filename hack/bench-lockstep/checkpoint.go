@@ -34,7 +34,7 @@ func measureMerge(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 			milliseconds[i] = append(milliseconds[i], bench.Milliseconds(took))
 		}
 	}
-	merged, err := pairs[0].Secondary.Metric(ctx, `godwit_lockstep_merged_blocks_total{namespace="default",volume="merging"}`)
+	merged, err := pairs[0].Secondary.Metric(ctx, `godwit_lockstep_merged_blocks_total{namespace="default",node="`+pairs[0].Secondary.Node+`",volume="merging"}`)
 	with, without := bench.Median(milliseconds[0]), bench.Median(milliseconds[1])
 	return []bench.Figure{{
 		Name: "checkpoint time saved by early merging", Value: 100 * (1 - with/without), Target: bench.AtLeast(50), Unit: "%",
