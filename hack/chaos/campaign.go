@@ -20,6 +20,7 @@ import (
 const (
 	mib         = 1 << 20
 	volumeBytes = 16 * mib
+	longWait    = 45 * time.Second
 )
 
 var linkShape = relay.Shape{BitsPerSecond: 200e6, RoundTrip: 20 * time.Millisecond}
@@ -52,11 +53,20 @@ func (c *campaign) patient(ctx context.Context) (context.Context, context.Cancel
 	return context.WithTimeoutCause(ctx, c.patience, fmt.Errorf("gave up after %v", c.patience))
 }
 
-// await repeats attempt until it succeeds, or patience runs out.
+// await repeats attempt until it succeeds, or patience runs out. A long wait is
+// noted, since it may be for something that only a later fault sets free.
 func (c *campaign) await(ctx context.Context, attempt func(context.Context) error) error {
 	ctx, cancel := c.patient(ctx)
 	defer cancel()
-	return sandbox.Poll(ctx, func() error { return attempt(ctx) })
+	began, noted := time.Now(), false
+	return sandbox.Poll(ctx, func() error {
+		err := attempt(ctx)
+		if err != nil && !noted && time.Since(began) > longWait {
+			noted = true
+			c.note("", "still waiting after %v: %.1000v", longWait, err)
+		}
+		return err
+	})
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

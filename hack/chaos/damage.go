@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	blockFlips, shardFlips = 16, 16
+	// Many of these hit garbage.
+	blockFlips, mapFlips, shardFlips = 16, 8, 16
 	// tailBytes is the end of a log, which is seldom synced when its agent is killed.
 	tailBytes = 4096
 )
@@ -147,7 +148,15 @@ func (s *site) flipMetadata(ctx context.Context, f fault) (func() error, error) 
 	if err != nil {
 		return nil, err
 	}
-	return s.flipCopy(ctx, f, volumes, 1, poolBytes, ending(".map", "/checkpoint", "/synced"))
+	if f.rng.IntN(3) == 0 {
+		return s.flipCopy(ctx, f, volumes, 1, poolBytes, ending("/checkpoint", "/synced"))
+	}
+	return s.flipCopy(ctx, f, volumes, mapFlips, poolBytes, func(paths []string) []string {
+		if maps := ending(".map")(slices.Clone(paths)); len(maps) > 0 {
+			return maps
+		}
+		return ending("/checkpoint")(paths) // a young log's map is all in memory
+	})
 }
 
 // flipTail does to a killed agent's last writes what could pass for a tear.

@@ -98,14 +98,20 @@ func (s *site) cut(ctx context.Context, f fault, from, to []string) error {
 		return hosts
 	}
 	s.record(s.name, f, "from %v to %v for %v", from, to, f.length)
-	restore, err := s.router.Cut(hosts(from), hosts(to))
-	if err != nil {
-		return err
-	}
-	waited := sleep(ctx, f.length)
-	packets, err := restore()
-	s.count(packetsDropped, packets)
-	return errors.Join(waited, err)
+	// A cut that dropped nothing was no fault, and is made again.
+	return s.await(ctx, func(ctx context.Context) error {
+		restore, err := s.router.Cut(hosts(from), hosts(to))
+		if err != nil {
+			s.fail(err)
+			return err
+		}
+		waited := sleep(ctx, f.length)
+		packets, err := restore()
+		if s.count(packetsDropped, packets); packets == 0 {
+			return errors.Join(errors.New("no packet was dropped"), err)
+		}
+		return errors.Join(waited, err)
+	})
 }
 
 // fillDisk takes the last byte of a node's file system, and in half of the cases

@@ -73,7 +73,7 @@ func drawFault(rng *rand.Rand, k *kind, nodes []string) fault {
 	f := fault{kind: k, node: pick(rng, nodes), rng: rand.New(rand.NewPCG(rng.Uint64(), 0))}
 	// Some end before anyone notices, most outlast a failover, and a few outlast replaceAfter.
 	f.length = pick(rng, []time.Duration{
-		between(rng, 0, time.Second), between(rng, 0, 2*time.Second), between(rng, time.Second, 4*time.Second),
+		between(rng, 300*time.Millisecond, time.Second), between(rng, time.Second, 2*time.Second), between(rng, time.Second, 4*time.Second),
 		between(rng, 2*time.Second, 6*time.Second), between(rng, 4*time.Second, 10*time.Second),
 	})
 	if rng.IntN(25) == 0 {

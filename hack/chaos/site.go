@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -129,7 +130,7 @@ func (s *site) remove(ctx context.Context, object client.Object) error {
 	}
 	return s.await(ctx, func(ctx context.Context) error {
 		if err := s.Client().Get(ctx, client.ObjectKeyFromObject(object), object); !apierrors.IsNotFound(err) {
-			return errors.Join(fmt.Errorf("%T %s is still in %s", object, object.GetName(), s.name), err)
+			return errors.Join(fmt.Errorf("%T %s is still in %s, with %s", object, object.GetName(), s.name, conditions(object)), err)
 		}
 		return nil
 	})
@@ -147,10 +148,27 @@ func awaitObject[T any, P interface {
 			return err
 		}
 		if *object = *fresh; !want(object) {
-			return fmt.Errorf("%T %s in %s is stuck", object, key.Name, s.name)
+			return fmt.Errorf("%T %s in %s has %s", object, key.Name, s.name, conditions(object))
 		}
 		return nil
 	})
+}
+
+// conditions describes an object of any kind.
+func conditions(object client.Object) string {
+	var common struct {
+		Status struct {
+			Conditions []struct{ Type, Status, Reason, Message string }
+		}
+	}
+	content, err := json.Marshal(object)
+	if err == nil {
+		err = json.Unmarshal(content, &common)
+	}
+	if err != nil {
+		return err.Error()
+	}
+	return fmt.Sprint("the conditions ", common.Status.Conditions)
 }
 
 func (s *site) awaitVolume(ctx context.Context, name string, want func(*sandbox.Volume) bool) error {
