@@ -55,7 +55,7 @@ func (t *term) announceConditions(object client.Object, before, after []metav1.C
 
 func isBad(c metav1.Condition) bool {
 	switch c.Type {
-	case v1alpha1.ConditionDegraded, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost, v1alpha1.ConditionDeletionBlocked,
+	case v1alpha1.ConditionDegraded, v1alpha1.ConditionSpaceLow, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost, v1alpha1.ConditionDeletionBlocked,
 		v1alpha1.ConditionFailed, v1alpha1.ConditionDamaged:
 		return c.Status == metav1.ConditionTrue
 	}

@@ -21,7 +21,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
-// nodeReconciler keeps a StorageNode's conditions.
+// nodeReconciler keeps a StorageNode's conditions, and the sum of what it has promised.
 type nodeReconciler struct{ *term }
 
 func watchNodes(mgr manager.Manager, t *term) error {
@@ -30,6 +30,10 @@ func watchNodes(mgr manager.Manager, t *term) error {
 			return []reconcile.Request{{NamespacedName: client.ObjectKey{Name: node}}}
 		}
 		return nil
+	}
+	// Before the manager has started, this waits for nothing.
+	if err := addHolderIndexes(context.Background(), mgr.GetFieldIndexer()); err != nil {
+		return err
 	}
 	return builder.ControllerManagedBy(mgr).Named("node").WithOptions(workers(2)).
 		For(&v1alpha1.StorageNode{}).
@@ -64,6 +68,9 @@ func (r nodeReconciler) Reconcile(ctx context.Context, request reconcile.Request
 			"The agent does not renew its lease. Check that it runs and can reach the API server."))
 	default:
 		// The term is too young to tell, so the previous verdict stands.
+	}
+	if err := r.describePool(ctx, &node); err != nil {
+		return conclude(0, err)
 	}
 	if node.Spec.Evacuate {
 		progress, err := r.evacuation(ctx, node.Name)

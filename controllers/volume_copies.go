@@ -87,7 +87,9 @@ func (r *volumeReconciler) survey(ctx context.Context, v *v1alpha1.ReplicatedVol
 	}
 	nodes := plan.Nodes{}
 	for i := range list.Items {
-		nodes[list.Items[i].Name] = viewOf(&list.Items[i])
+		view := viewOf(&list.Items[i])
+		view.OvercommitPercent = int64(r.overcommitOf(&list.Items[i]))
+		nodes[list.Items[i].Name] = view
 	}
 	for _, replica := range v.Status.Replicas {
 		if node := nodes[replica.Node]; !node.Ready {
@@ -106,6 +108,7 @@ func viewOf(node *v1alpha1.StorageNode) plan.Node {
 		Unschedulable: node.Spec.Unschedulable,
 		Evacuate:      node.Spec.Evacuate,
 		Cordoned:      meta.FindStatusCondition(node.Status.Conditions, v1alpha1.ConditionDrainable) != nil,
+		SpaceLow:      meta.IsStatusConditionTrue(node.Status.Conditions, v1alpha1.ConditionSpaceLow),
 		Capacity:      node.Status.Capacity.Value(),
 	}
 	if node.Status.Free != nil {

@@ -8,17 +8,17 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 const (
-	mebibyte     = 1 << 20
-	sectorBytes  = 512
-	sizeBytesMax = 64 << 40
+	mebibyte    = 1 << 20
+	sectorBytes = 512
 )
 
 // leastBytes is the smallest volume for each file system, and for none. With less,
 // mkfs.ext4 leaves too little beside the journal, and mkfs.xfs refuses.
-var leastBytes = map[string]int64{"": mebibyte, "ext4": 10 * mebibyte, "xfs": 300 * mebibyte}
+var leastBytes = map[string]int64{"": limits.MinVolumeBytes, "ext4": 10 * mebibyte, "xfs": 300 * mebibyte}
 
 var accessModes = map[spec.VolumeCapability_AccessMode_Mode]v1alpha1.AccessMode{
 	spec.VolumeCapability_AccessMode_SINGLE_NODE_WRITER:        v1alpha1.ReadWriteOnce,
@@ -82,8 +82,8 @@ func sizeFor(r *spec.CapacityRange, floor int64) (int64, error) {
 	switch {
 	case required < 0 || limit < 0:
 		return 0, status.Error(codes.InvalidArgument, "a capacity cannot be negative")
-	case required > sizeBytesMax:
-		return 0, status.Errorf(codes.OutOfRange, "%d bytes is more than the largest volume, 64Ti", required)
+	case required > limits.MaxVolumeBytes:
+		return 0, status.Errorf(codes.OutOfRange, "%d bytes is more than the largest volume, %dTi: ask for less, or use several", required, limits.MaxVolumeBytes>>40)
 	}
 	size := (max(required, floor) + sectorBytes - 1) / sectorBytes * sectorBytes
 	if limit != 0 && size > limit {

@@ -76,7 +76,7 @@ func suits(v *v1alpha1.ReplicatedVolume, r *spec.ValidateVolumeCapabilitiesReque
 		}
 	}
 	p, err := parseParameters(r.GetParameters())
-	if err == nil && len(r.GetParameters()) > 0 && p != parametersOf(v) {
+	if err == nil && len(r.GetParameters()) > 0 && p.layout != layoutOf(v) {
 		return errors.New("the volume has other parameters")
 	}
 	return err
@@ -115,51 +115,6 @@ func (c *controller) ListVolumes(ctx context.Context, r *spec.ListVolumesRequest
 
 func volumeOf(v *v1alpha1.ReplicatedVolume) *spec.Volume {
 	return &spec.Volume{VolumeId: v.Status.VolumeID, CapacityBytes: v.Status.Size}
-}
-
-func (c *controller) GetCapacity(ctx context.Context, r *spec.GetCapacityRequest) (*spec.GetCapacityResponse, error) {
-	p, err := parseParameters(r.GetParameters())
-	if err != nil {
-		return nil, err
-	}
-	var nodes v1alpha1.StorageNodeList
-	if err := c.API.List(ctx, &nodes); err != nil {
-		return nil, fmt.Errorf("list storage nodes: %w", err)
-	}
-	var free []int64
-	for i := range nodes.Items {
-		if n := &nodes.Items[i]; kubeapi.NodeReady(n) && !n.Spec.Unschedulable && !n.Spec.Evacuate && n.Status.Free != nil {
-			free = append(free, max(n.Status.Free.Value(), 0))
-		}
-	}
-	// The provisioner asks with a placeholder that has no access mode.
-	unsupported := slices.ContainsFunc(r.GetVolumeCapabilities(), func(c *spec.VolumeCapability) bool {
-		_, err := useOf(c)
-		return err != nil && c.GetAccessMode().GetMode() != spec.VolumeCapability_AccessMode_UNKNOWN
-	})
-	if unsupported {
-		return &spec.GetCapacityResponse{}, nil
-	}
-	return &spec.GetCapacityResponse{AvailableCapacity: room(free, int(p.replicas))}, nil
-}
-
-// room is how much data fits if each byte is stored on that many different nodes.
-// The k roomiest nodes take at most k of its copies, so the others need the rest.
-func room(free []int64, copies int) int64 {
-	if len(free) < copies {
-		return 0
-	}
-	slices.Sort(free)
-	var sum int64
-	for _, bytes := range free {
-		sum += bytes
-	}
-	fits := sum
-	for k := range copies {
-		fits = min(fits, sum/int64(copies-k))
-		sum -= free[len(free)-1-k]
-	}
-	return fits
 }
 
 func (c *controller) ControllerExpandVolume(ctx context.Context, r *spec.ControllerExpandVolumeRequest) (*spec.ControllerExpandVolumeResponse, error) {

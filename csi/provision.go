@@ -46,7 +46,7 @@ func (c *controller) CreateVolume(ctx context.Context, r *spec.CreateVolumeReque
 		switch {
 		case v.Annotations[v1alpha1.ProvisionedAnnotation] != r.GetName():
 			return false, status.Errorf(codes.AlreadyExists, "%s exists and was not made for this request", nameOf(v))
-		case parametersOf(v) != parametersOf(wanted), size < r.GetCapacityRange().GetRequiredBytes(), limit != 0 && size > limit:
+		case layoutOf(v) != layoutOf(wanted), size < r.GetCapacityRange().GetRequiredBytes(), limit != 0 && size > limit:
 			return false, status.Errorf(codes.AlreadyExists, "%s exists with another size or other parameters", nameOf(v))
 		case v.Annotations[contentAnnotation] != wanted.Annotations[contentAnnotation]:
 			return false, status.Errorf(codes.AlreadyExists, "%s exists with another source", nameOf(v))
@@ -109,7 +109,7 @@ func (c *controller) volumeFor(r *spec.CreateVolumeRequest) (*v1alpha1.Replicate
 		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: objectName(r.GetName()), Annotations: annotations},
 		Spec: v1alpha1.ReplicatedVolumeSpec{
 			Size:     *resource.NewQuantity(size, resource.BinarySI),
-			Replicas: p.replicas, MinReplicas: p.minReplicas, FollowVM: p.followVM,
+			Replicas: p.replicas, MinReplicas: p.minReplicas, FollowVM: p.followVM, IOLimits: p.ioLimits,
 			ReclaimPolicy: v1alpha1.ReclaimRetain,
 		},
 	}, nil

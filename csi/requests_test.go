@@ -3,6 +3,7 @@ package csi
 import (
 	"encoding/json"
 	"reflect"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -12,6 +13,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 func mountRequest(fsType string, mode spec.VolumeCapability_AccessMode_Mode, required, limit int64, parameters ...string) *spec.CreateVolumeRequest {
@@ -43,6 +45,13 @@ func TestBadRequestsNameTheMend(t *testing.T) {
 		{mountRequest("", oneNode, 0, 0, "minReplicas=3"), codes.InvalidArgument, "raise replicas"},
 		{mountRequest("", oneNode, 0, 0, "followVM=yes"), codes.InvalidArgument, "None, Primary or Replica"},
 		{mountRequest("", oneNode, 0, 0, claimNamespaceKey+"=../x"), codes.InvalidArgument, "namespace"},
+		{mountRequest("", oneNode, 0, 0, "iops=9"), codes.InvalidArgument, "from 10"},
+		{mountRequest("", oneNode, 0, 0, "iops=1k"), codes.InvalidArgument, "from 10"},
+		{mountRequest("", oneNode, 0, 0, "bandwidth=100"), codes.InvalidArgument, "such as 100Mi"},
+		{mountRequest("", oneNode, 0, 0, "bandwidth=100MB"), codes.InvalidArgument, "such as 100Mi"},
+		{mountRequest("", oneNode, 0, 0, "bandwidth=1025Gi"), codes.InvalidArgument, "1Mi to 1Ti"},
+		{mountRequest("", oneNode, 0, 0, "bandwidth=1e999999999"), codes.InvalidArgument, "1Mi to 1Ti"},
+		{mountRequest("", oneNode, limits.MaxVolumeBytes+1, 0), codes.OutOfRange, "64Ti"},
 		{mountRequest("btrfs", oneNode, 0, 0), codes.InvalidArgument, "ext4 or xfs"},
 		{mountRequest("", spec.VolumeCapability_AccessMode_MULTI_NODE_MULTI_WRITER, 0, 0), codes.InvalidArgument, "one node only"},
 		{mountRequest("xfs", oneNode, 100*mebibyte, 0), codes.OutOfRange, "at least 300Mi"},
@@ -67,6 +76,7 @@ func TestARequestBecomesARetainedVolumeOfTheClaimsNamespace(t *testing.T) {
 		{mountRequest("", oneNode, 0, 0), "own", defaultBytes, 2},
 		{mountRequest("", oneNode, 0, 20*mebibyte+1), "own", 20 * mebibyte, 2},
 		{mountRequest("", oneNode, 1, 0, claimNamespaceKey+"=tenant", "replicas=3", reservedPrefix+"pv/name=x"), "tenant", 10 * mebibyte, 3},
+		{mountRequest("", oneNode, limits.MaxVolumeBytes, 0, "replicas=5"), "own", limits.MaxVolumeBytes, limits.MaxReplicas},
 		{mountRequest("xfs", oneNode, 1e9+1, 0), "own", 1e9 + sectorBytes, 2},
 	} {
 		v, err := c.volumeFor(test.request)
@@ -74,6 +84,26 @@ func TestARequestBecomesARetainedVolumeOfTheClaimsNamespace(t *testing.T) {
 			v.Spec.ReclaimPolicy != v1alpha1.ReclaimRetain {
 			t.Errorf("%v: got %+v, %v", test.request, v, err)
 		}
+	}
+}
+
+func TestAClassGivesItsVolumesTheirLimits(t *testing.T) {
+	c := &controller{ControllerOptions: ControllerOptions{Namespace: "own"}}
+	for bandwidth, want := range map[string]string{"1Mi": "1Mi", "1.5Gi": "1536Mi", "1.001Mi": "1049625", "100M": "100M", "1Ti": "1Ti"} {
+		v, err := c.volumeFor(mountRequest("", oneNode, 0, 0, "iops=10", "bandwidth="+bandwidth))
+		if err != nil || v.Spec.IOLimits.IOPS != 10 || v.Spec.IOLimits.Bandwidth.String() != want {
+			t.Errorf("%s: got %+v, %v", bandwidth, v, err)
+		}
+	}
+}
+
+func TestAGroupHasALimit(t *testing.T) {
+	r := cut{name: "g", group: true}
+	for i := range limits.MaxCheckpointVolumes + 1 {
+		r.volumeIDs = append(r.volumeIDs, strconv.Itoa(i))
+	}
+	if _, err := new(controller).take(t.Context(), r, nil); status.Code(err) != codes.InvalidArgument || !strings.Contains(err.Error(), "up to 64 volumes") {
+		t.Errorf("got %v", err)
 	}
 }
 
@@ -99,7 +129,7 @@ func FuzzNameAndParameters(f *testing.F) {
 			t.Errorf("%q: %v", name, problems)
 		}
 		p, err := parseParameters(map[string]string{key: value})
-		if err == nil && (p.minReplicas < 1 || p.minReplicas > p.replicas || p.replicas > replicasMax) {
+		if err == nil && (p.minReplicas < 1 || p.minReplicas > p.replicas || p.replicas > limits.MaxReplicas) {
 			t.Errorf("%q=%q gave %+v", key, value, p)
 		}
 	})

@@ -14,11 +14,9 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/limits"
 	"github.com/godwit-storage/godwit/internal/repository"
 )
-
-// groupVolumesMax is the most volumes that a checkpoint takes.
-const groupVolumesMax = 64
 
 // cut is a request for a snapshot, or for a group snapshot.
 type cut struct {
@@ -37,8 +35,8 @@ func (c *controller) take(ctx context.Context, r cut, parameters map[string]stri
 		return nil, missing("a name")
 	case len(r.volumeIDs) == 0 || r.volumeIDs[0] == "":
 		return nil, missing("a source volume ID")
-	case len(r.volumeIDs) > groupVolumesMax:
-		return nil, status.Errorf(codes.InvalidArgument, "a group snapshot takes up to %d volumes, not %d: select fewer claims", groupVolumesMax, len(r.volumeIDs))
+	case len(r.volumeIDs) > limits.MaxCheckpointVolumes:
+		return nil, status.Errorf(codes.InvalidArgument, "a group snapshot takes up to %d volumes, not %d: select fewer claims", limits.MaxCheckpointVolumes, len(r.volumeIDs))
 	}
 	if r.repository, err = parseSnapshotParameters(parameters); err != nil {
 		return nil, err

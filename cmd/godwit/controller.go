@@ -1,7 +1,10 @@
+//go:build linux
+
 package main
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -11,6 +14,7 @@ import (
 	"github.com/godwit-storage/godwit/controllers"
 	"github.com/godwit-storage/godwit/csi"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 func controllerCommand() *cobra.Command {
@@ -22,8 +26,13 @@ func controllerCommand() *cobra.Command {
 		Short: "Place, repair and free volumes, and issue the agents' certificates",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if o.ReplaceAfter <= 0 {
+			switch {
+			case o.ReplaceAfter <= 0:
 				return errors.New("--replace-after must be positive, such as 5m")
+			case o.OvercommitPercent < 0:
+				return errors.New("--overcommit-percent cannot be negative: use 100 to forbid overcommit, or 0 for no limit")
+			case o.SpaceWarningPercent < limits.MinSpaceWarningPercent || o.SpaceWarningPercent > 100:
+				return fmt.Errorf("--space-warning-percent must be from %d to 100, such as %d", limits.MinSpaceWarningPercent, limits.DefaultSpaceWarningPercent)
 			}
 			config, _, err := kubeapi.LoadConfig(kubeconfig)
 			if err != nil {
@@ -49,6 +58,8 @@ func controllerCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&o.Namespace, "namespace", systemNamespace, "`namespace` of the leases and the certificate authority")
 	flags.DurationVar(&o.ReplaceAfter, "replace-after", 5*time.Minute, "how long a node may be away before its copies are replaced")
+	flags.Int32Var(&o.OvercommitPercent, "overcommit-percent", 0, "`percent` of a pool that its volumes' sizes may add up to, unless its StorageNode says otherwise (default no limit)")
+	flags.Int32Var(&o.SpaceWarningPercent, "space-warning-percent", limits.DefaultSpaceWarningPercent, "`percent` of a pool at which it is reported as filling, unless its StorageNode says otherwise")
 	flags.StringVar(&o.MetricsAddress, "metrics-bind-address", "", "`HOST:PORT` to serve /metrics on (default off)")
 	flags.StringVar(&o.ProbeAddress, "health-probe-bind-address", "", "`HOST:PORT` to serve /healthz and /readyz on (default off)")
 	flags.StringVar(&o.GatewayAddress, "gateway-bind-address", "", "`HOST:PORT` to serve other sites on (default off)")

@@ -18,7 +18,7 @@ func (v Volume) Describe() []metav1.Condition {
 	for i, r := range v.Status.Replicas {
 		v.Status.Replicas[i].State = v.state(r)
 	}
-	return []metav1.Condition{v.readiness(), v.degradation(), v.placement(), v.fullness()}
+	return []metav1.Condition{v.readiness(), v.degradation(), v.placement(), v.space(), v.fullness()}
 }
 
 // Condition builds a condition.
@@ -155,13 +155,4 @@ func (v Volume) obstacles() string {
 		parts = append(parts, fmt.Sprintf("%d %s", counts[obstacle], obstacle))
 	}
 	return strings.Join(parts, ", ")
-}
-
-func (v Volume) fullness() metav1.Condition {
-	full := nodesOf(v.filter(func(r v1alpha1.Replica) bool { return r.Full && !r.Leaving }))
-	if len(full) == 0 {
-		return Condition(v1alpha1.ConditionDiskFull, false, "HasRoom", "Every copy has room for new data.")
-	}
-	return Condition(v1alpha1.ConditionDiskFull, true, "PoolFull",
-		"There is no room for new data on %s. Discard unused blocks, delete volumes or enlarge the pool.", strings.Join(full, ", "))
 }

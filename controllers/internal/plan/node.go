@@ -4,6 +4,8 @@
 // controller, never the membership, and applied twice they change nothing more.
 package plan
 
+import "github.com/godwit-storage/godwit/internal/limits"
+
 // Node is what a decision knows of a storage node. The zero value stands for
 // one whose StorageNode does not exist.
 type Node struct {
@@ -18,9 +20,12 @@ type Node struct {
 	Cordoned, LetGo bool
 	// Capacity and Free are in bytes.
 	Capacity, Free int64
+	// SpaceLow means that the pool has filled to its warning level.
+	SpaceLow bool
 	// OvercommitPercent is zero for no limit.
 	OvercommitPercent int64
-	// Promised sums the sizes of other volumes' copies on the node.
+	// Copies counts other volumes' copies on the node, and Promised sums their sizes.
+	Copies   int
 	Promised int64
 	// Load is Promised with each copy counted as at most Capacity, so that one
 	// vast thin volume does not make a node look taken for ever.
@@ -35,6 +40,7 @@ type Nodes map[string]Node
 // Promise counts a copy of another volume against a node.
 func (nodes Nodes) Promise(name string, sizeBytes int64) {
 	if n, ok := nodes[name]; ok {
+		n.Copies++
 		n.Promised += sizeBytes
 		n.Load += min(sizeBytes, n.Capacity)
 		nodes[name] = n
@@ -42,11 +48,10 @@ func (nodes Nodes) Promise(name string, sizeBytes int64) {
 }
 
 // HasRoom reports whether the pool is far enough from full to take a new copy.
-func (n Node) HasRoom() bool { return n.Free > min(n.Capacity/20, 1<<30) }
+func (n Node) HasRoom() bool { return limits.HasRoom(n.Capacity, n.Free) }
 
 func (n Node) allows(sizeBytes int64) bool {
-	// Floating point, because a percentage of a large pool can overflow.
-	return n.OvercommitPercent == 0 || float64(n.Promised+sizeBytes)*100 <= float64(n.Capacity)*float64(n.OvercommitPercent)
+	return sizeBytes <= limits.Unpromised(n.Capacity, n.Promised, n.OvercommitPercent)
 }
 
 // attraction is free space, discounted by what thin copies may yet write. Free

@@ -2,12 +2,14 @@ package plan
 
 import (
 	"cmp"
+	"fmt"
 	"hash/crc32"
 	"maps"
 	"slices"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 // Grow raises status.size to spec.size, unless a node's overcommit limit forbids it, or a migration has fixed the size.
@@ -83,6 +85,8 @@ func (v Volume) obstacle(name string) string {
 		return "still freeing an old copy"
 	case !node.HasRoom():
 		return "out of space"
+	case node.Copies >= limits.MaxCopiesPerNode:
+		return fmt.Sprintf("at the limit of %d copies", limits.MaxCopiesPerNode)
 	case !node.allows(v.Status.Size):
 		return "limited by overcommitPercent"
 	}

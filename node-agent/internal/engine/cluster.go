@@ -5,6 +5,7 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
+	"github.com/godwit-storage/godwit/node-agent/internal/throttle"
 )
 
 // VolumeID names a volume's data for life. It is a UUID in its usual text form.
@@ -20,6 +21,8 @@ type Assignment struct {
 	ReadOnly  bool
 	Mirror    agentapi.MirrorSettings
 	Migration agentapi.MigrationSettings
+	// Rates limit the requests of this node's clients.
+	Rates throttle.Rates
 	// SourceLost means that the site which the volume migrated from is not to be waited for.
 	SourceLost bool
 }

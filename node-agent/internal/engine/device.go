@@ -11,6 +11,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
+	"github.com/godwit-storage/godwit/node-agent/internal/throttle"
 )
 
 // watchLag is how long Open waits to hear of a volume that its caller already knows.
@@ -18,8 +19,9 @@ const watchLag = time.Second
 
 // device is one client of a volume's attachment.
 type device struct {
-	runner *runner
-	client *host.Client
+	runner  *runner
+	client  *host.Client
+	limiter *throttle.Limiter
 }
 
 // Open implements blockio.Catalog. It does not wait for the volume to have a primary.
@@ -79,8 +81,9 @@ func (e *Engine) open(ctx context.Context, grant replication.Grant, find func() 
 	}
 	joined := make(chan *host.Client, 1)
 	r.do(func() { joined <- r.host.Join(grant) })
+	limiter := e.limiterLocked(r.id)
 	e.mu.Unlock()
-	return &device{r, <-joined}, nil
+	return &device{r, <-joined, limiter}, nil
 }
 
 // Size implements blockio.Device.
@@ -96,11 +99,30 @@ func (d *device) ReadOnly() bool {
 
 // Submit implements blockio.Device.
 func (d *device) Submit(r *blockio.Request) {
+	if !d.limiter.Hold(d, r) {
+		d.Pass(r)
+	}
+}
+
+// Pass implements throttle.Client.
+func (d *device) Pass(r *blockio.Request) {
 	if !d.runner.mailbox.post(event{client: d.client, request: r}) {
-		r.Data = nil
-		r.Done(r, blockio.ErrShutdown)
+		shutOut(r)
 	}
 }
 
 // Close implements blockio.Device.
-func (d *device) Close() { d.runner.do(func() { d.runner.host.Leave(d.client) }) }
+func (d *device) Close() {
+	d.runner.do(func() { d.runner.host.Leave(d.client) })
+	for _, r := range d.limiter.Withdraw(d) {
+		shutOut(r)
+	}
+}
+
+func shutOut(r *blockio.Request) {
+	if r.Op == blockio.Write {
+		r.Data.Release()
+	}
+	r.Data = nil
+	r.Done(r, blockio.ErrShutdown)
+}

@@ -23,6 +23,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 	"github.com/godwit-storage/godwit/node-agent/internal/link"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
+	"github.com/godwit-storage/godwit/node-agent/internal/throttle"
 )
 
 const (
@@ -69,6 +70,8 @@ type Engine struct {
 	runners map[uuid.UUID]*runner
 	links   map[replication.Node]*link.Link
 	wanted  map[replication.Node]int
+	// limiters has a volume from when it is first opened until it is forgotten.
+	limiters map[uuid.UUID]*throttle.Limiter
 }
 
 // New locks the data folder and returns an engine with no volumes. Call Run next.
@@ -83,6 +86,7 @@ func New(o Options) (*Engine, error) {
 		workers:  map[host.Class]*workers{host.Reading: newWorkers(64), host.Opening: newWorkers(8), host.Upkeep: newWorkers(2)},
 		volumes:  map[uuid.UUID]Assignment{}, exports: map[string]uuid.UUID{}, assigned: make(chan struct{}),
 		runners: map[uuid.UUID]*runner{}, links: map[replication.Node]*link.Link{}, wanted: map[replication.Node]int{},
+		limiters: map[uuid.UUID]*throttle.Limiter{},
 	}
 	if o.CatchUpBytesPerSecond > 0 {
 		e.throttle.SetLimit(rate.Limit(o.CatchUpBytesPerSecond))
@@ -105,6 +109,9 @@ func (e *Engine) Run(ctx context.Context, peers net.Listener) error {
 
 	e.mu.Lock()
 	e.stopping = true
+	for id := range e.limiters {
+		e.limitLocked(id)
+	}
 	for _, r := range e.runners {
 		r.do(r.stop)
 	}
@@ -151,6 +158,7 @@ func (e *Engine) Assign(a Assignment) {
 	before := e.volumes[id]
 	a.Config = before.Config.Merge(a.Config)
 	e.volumes[id] = a
+	e.limitLocked(id)
 	if before.Export != a.Export {
 		e.unexportLocked(before.Export, id)
 		e.exports[a.Export] = id
@@ -184,6 +192,9 @@ func (e *Engine) Forget(volume VolumeID) {
 		r.configure(replication.Config{})
 		r.do(func() { r.host.Detach(blockio.ErrShutdown) })
 	}
+	// After the detachment, so that the requests which this lets go are failed.
+	e.limitLocked(id)
+	delete(e.limiters, id)
 }
 
 // Free deletes this node's copy of a volume, if it has one. No new copy is made

@@ -47,6 +47,10 @@ func assignmentOf(v *v1alpha1.ReplicatedVolume) (engine.Assignment, error) {
 	if status := v.Status.Mirror; status != nil && status.Role != "" {
 		assignment.ReadOnly = status.Role != v1alpha1.MirrorSource
 	}
+	assignment.Rates.Requests = int64(v.Spec.IOLimits.IOPS)
+	if bandwidth := v.Spec.IOLimits.Bandwidth; bandwidth != nil {
+		assignment.Rates.Bytes = bandwidth.Value()
+	}
 	assignment.SourceLost = v.Annotations[v1alpha1.SourceLostAnnotation] == "true"
 	if m := v.Status.Migration; m != nil {
 		assignment.Config.Left = m.Switched
