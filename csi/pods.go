@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/internal/attachment"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 const (
@@ -30,7 +31,7 @@ func (n *node) watchPods(ctx context.Context) {
 			n.Log.Warn("cannot watch this node's pods; retrying", "error", err)
 		}
 		reported = err != nil
-		if !sleep(ctx, retryPause) {
+		if !ctxtime.Sleep(ctx, retryPause) {
 			return
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/attachment"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/mounts"
 )
 
@@ -74,7 +75,7 @@ func (n *node) renewReleasing(ctx context.Context, volume string) (stop func()) 
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var renewer sync.WaitGroup
 	renewer.Go(func() {
-		for sleep(ctx, attachment.Renewal) {
+		for ctxtime.Sleep(ctx, attachment.Renewal) {
 			// A renewal that fails is made up for by the next.
 			err := editStatus(ctx, n.API, volume, func(s *v1alpha1.ReplicatedVolumeStatus) {
 				if a := attachment.On(s, n.Node); a != nil {

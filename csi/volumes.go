@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -76,19 +77,9 @@ func poll(ctx context.Context, step func(waited time.Duration) (done bool, err e
 		if !overtaken(err) && (done || err != nil) {
 			return err
 		}
-		if !sleep(ctx, pollPause) {
+		if !ctxtime.Sleep(ctx, pollPause) {
 			return ctx.Err()
 		}
-	}
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 
