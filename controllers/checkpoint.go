@@ -16,6 +16,7 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 // +kubebuilder:rbac:groups=storage.godwit.io,resources=volumecheckpoints,verbs=get;list;watch;create;patch;delete
@@ -80,6 +81,22 @@ func (t *term) checkpointsOf(ctx context.Context, namespace, volumeID string) ([
 	var list v1alpha1.VolumeCheckpointList
 	err := t.cached.List(ctx, &list, client.InNamespace(namespace), client.MatchingFields{byVolume: volumeID}, client.UnsafeDisableDeepCopy)
 	return list.Items, err
+}
+
+// checkCount refuses a checkpoint of a volume that has its most. A clone's is let
+// through, since it goes by itself.
+func (t *term) checkCount(ctx context.Context, cp *v1alpha1.VolumeCheckpoint, v *v1alpha1.ReplicatedVolume) error {
+	all, err := t.checkpointsOf(ctx, v.Namespace, v.Status.VolumeID)
+	others := 0
+	for i := range all {
+		if all[i].UID != cp.UID && all[i].DeletionTimestamp == nil {
+			others++
+		}
+	}
+	if others >= limits.MaxCheckpointsPerVolume && !cp.Spec.PinOnly {
+		return call.Refuse("TooManyCheckpoints", "volume %s has %d checkpoints, which is the limit: delete some, or have its schedule keep fewer", v.Name, limits.MaxCheckpointsPerVolume)
+	}
+	return err
 }
 
 func entryOf(cp *v1alpha1.VolumeCheckpoint, volumeID string) *v1alpha1.CheckpointVolume {

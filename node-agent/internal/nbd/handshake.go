@@ -223,6 +223,9 @@ func (h *handshake) infoOrGo(ctx context.Context, data []byte) {
 	case errors.Is(err, blockio.ErrShutdown):
 		h.refuse(nbdproto.RepErrShutdown, err.Error())
 		return
+	case errors.Is(err, errCrowded):
+		h.refuse(repErrPolicy, err.Error())
+		return
 	case errors.Is(err, blockio.ErrNotFound):
 		h.refuse(nbdproto.RepErrUnknown, err.Error()+" (exports are named NAMESPACE/NAME)")
 		return

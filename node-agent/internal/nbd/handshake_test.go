@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"io"
 	"net"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/nbdclient"
 	"github.com/godwit-storage/godwit/internal/nbdproto"
 )
 
@@ -90,8 +92,19 @@ func TestConnectionsAreBounded(t *testing.T) {
 	r := start(t, 4096, func(s *server) { s.maxConnections = 2 })
 	r.greeted() // stalls, and delays no one
 	c := r.client()
-	r.connect().expectDropped()
+	r.greeted().option(nbdproto.OptGo, goData(exportName), repErrPolicy)
+	if _, err := nbdclient.Dial(t.Context(), "unix", r.path, exportName); err == nil || !strings.Contains(err.Error(), "at most 2") {
+		t.Fatalf("a client past the limit got %v", err)
+	}
 	must(t, c.Flush())
+}
+
+func TestRefusalsAreBounded(t *testing.T) {
+	r := start(t, 4096, func(s *server) { s.maxConnections, s.turnAwayTime = 0, time.Hour })
+	for range maxTurningAway {
+		r.greeted()
+	}
+	r.connect().expectDropped()
 }
 
 // scriptedConn plays back a client and discards the answers.

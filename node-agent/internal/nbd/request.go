@@ -32,7 +32,7 @@ var (
 	errFlushRange     = &badRequest{nbdproto.EINVAL, "a flush takes no range"}
 	errEmpty          = &badRequest{nbdproto.EINVAL, "empty range"}
 	errUnaligned      = &badRequest{nbdproto.EINVAL, "range is not aligned to 512 bytes"}
-	errOversized      = &badRequest{nbdproto.EINVAL, "transfer is larger than 32 MiB"}
+	errOversized      = &badRequest{nbdproto.EINVAL, "transfer is larger than 32 MiB: split it"}
 	errPastEnd        = &badRequest{nbdproto.EINVAL, "range is past the end of the volume"}
 	errWritePastEnd   = &badRequest{nbdproto.ENOSPC, "write is past the end of the volume"}
 )

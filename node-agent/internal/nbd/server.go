@@ -30,12 +30,13 @@ const (
 )
 
 type server struct {
-	catalog blockio.Catalog
-	log     *slog.Logger
-	// maxConnections is the number past which new clients are turned away.
+	catalog        blockio.Catalog
+	log            *slog.Logger
 	maxConnections int
 	// optionTimeout bounds each step of the handshake, opening the volume included.
 	optionTimeout time.Duration
+	// turnAwayTime is how long a client past maxConnections has to ask for an export.
+	turnAwayTime time.Duration
 
 	listenerWarnings, clientWarnings rate.Sometimes
 }
@@ -44,8 +45,9 @@ func newServer(catalog blockio.Catalog, log *slog.Logger) *server {
 	return &server{
 		catalog:          catalog,
 		log:              log,
-		maxConnections:   1024,
+		maxConnections:   maxConnections,
 		optionTimeout:    30 * time.Second,
+		turnAwayTime:     5 * time.Second,
 		listenerWarnings: rate.Sometimes{Interval: warnInterval},
 		clientWarnings:   rate.Sometimes{First: 10, Interval: warnInterval},
 	}
@@ -69,7 +71,20 @@ func (s *server) serve(ctx context.Context, l net.Listener) error {
 	defer cancel()
 	context.AfterFunc(ctx, func() { l.Close() })
 
-	slots := make(chan struct{}, s.maxConnections)
+	// start runs work in one of the slots, or reports that none is free.
+	start := func(slots chan struct{}, work func()) bool {
+		select {
+		case slots <- struct{}{}:
+			connections.Go(func() {
+				defer func() { <-slots }()
+				work()
+			})
+			return true
+		default:
+			return false
+		}
+	}
+	serving, turningAway := make(chan struct{}, s.maxConnections), make(chan struct{}, maxTurningAway)
 	for {
 		conn, err := l.Accept()
 		switch {
@@ -84,17 +99,16 @@ func (s *server) serve(ctx context.Context, l net.Listener) error {
 			time.Sleep(acceptPause)
 			continue
 		}
-		select {
-		case slots <- struct{}{}:
-			connections.Go(func() {
-				defer func() { <-slots }()
-				if err := s.serveConn(ctx, conn); err != nil && ctx.Err() == nil && !isDeparture(err) {
-					s.clientWarnings.Do(func() { s.log.Warn("dropped an NBD client", "error", err) })
-				}
-			})
-		default:
-			conn.Close()
+		served := start(serving, func() {
+			if err := s.serveConn(ctx, conn); err != nil && ctx.Err() == nil && !isDeparture(err) {
+				s.clientWarnings.Do(func() { s.log.Warn("dropped an NBD client", "error", err) })
+			}
+		})
+		if !served {
 			s.listenerWarnings.Do(func() { s.log.Warn("turned an NBD client away", "connections", s.maxConnections) })
+			if !start(turningAway, func() { s.turnAway(ctx, conn) }) {
+				conn.Close()
+			}
 		}
 	}
 }
