@@ -46,7 +46,8 @@ func watchCheckpoints(ctx context.Context, mgr manager.Manager, t *term) error {
 			return ids
 		}),
 		builder.ControllerManagedBy(mgr).Named("checkpoint-take").WithOptions(workers(8)).For(&v1alpha1.VolumeCheckpoint{}).Complete(takeReconciler{t, &pacer{pause: cutPause}}),
-		builder.ControllerManagedBy(mgr).Named("checkpoint-store").WithOptions(workers(16)).For(&v1alpha1.VolumeCheckpoint{}).Complete(storeReconciler{t}),
+		builder.ControllerManagedBy(mgr).Named("checkpoint-store").WithOptions(workers(16)).For(&v1alpha1.VolumeCheckpoint{}).
+			Watches(&v1alpha1.VolumeCheckpoint{}, t.enqueueWaiting()).Complete(storeReconciler{t}),
 		watchPins(mgr, t), watchSources(mgr, t))
 }
 

@@ -17,8 +17,8 @@ import (
 // A volume's checkpoints enter a repository in the order in which they were taken,
 // so that each builds on the one before.
 
-// queueRecheck is how often a checkpoint looks whether the one before it is stored.
-const queueRecheck = 100 * time.Millisecond
+// queueRecheck is only a safety net: enqueueWaiting wakes a checkpoint when its turn comes.
+const queueRecheck = 5 * time.Second
 
 // keepsItsPlace reports whether later checkpoints wait for this one. They pass one that is stuck.
 func keepsItsPlace(cp *v1alpha1.VolumeCheckpoint) bool {
