@@ -24,6 +24,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/link"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 	"github.com/godwit-storage/godwit/node-agent/internal/throttle"
+	"github.com/godwit-storage/godwit/node-agent/internal/wire"
 )
 
 const (
@@ -91,7 +92,10 @@ func New(o Options) (*Engine, error) {
 	if o.CatchUpBytesPerSecond > 0 {
 		e.throttle.SetLimit(rate.Limit(o.CatchUpBytesPerSecond))
 	}
-	e.mesh = link.NewMesh(link.Options{Node: o.Node, Credentials: o.Credentials, Handler: switchboard{e}, Log: o.Log})
+	e.mesh = link.NewMesh(link.Options{
+		Node: o.Node, Credentials: o.Credentials, Handler: switchboard{e}, Log: o.Log,
+		Protocol: link.Protocol{Oldest: wire.Oldest, Newest: wire.Newest},
+	})
 	return e, nil
 }
 

@@ -33,7 +33,7 @@ func (s switchboard) Down(l *link.Link) {
 // Receive implements link.Handler. A message for a volume that does not run here
 // is dropped: it can only be the first of an exchange, and those are repeated.
 func (s switchboard) Receive(l *link.Link, frame *buffer.Buffer) error {
-	id, message, err := wire.Decode(frame)
+	id, message, err := wire.Version(l.Version()).Decode(frame)
 	if err != nil {
 		return err
 	}
