@@ -36,11 +36,12 @@ type reservation struct {
 }
 
 type reservedVolume struct {
-	Name        string         `json:"name"`
-	Size        int64          `json:"size,omitempty"`
-	Replicas    int32          `json:"replicas,omitempty"`
-	MinReplicas int32          `json:"minReplicas,omitempty"`
-	Claim       v1alpha1.Claim `json:"claim,omitzero"`
+	Name        string            `json:"name"`
+	Size        int64             `json:"size,omitempty"`
+	Replicas    int32             `json:"replicas,omitempty"`
+	MinReplicas int32             `json:"minReplicas,omitempty"`
+	Claim       v1alpha1.Claim    `json:"claim,omitzero"`
+	IOLimits    v1alpha1.IOLimits `json:"ioLimits,omitzero"`
 }
 
 func (f *farCopies) addMigrations() {
@@ -95,7 +96,7 @@ func (f *farCopies) reserve(ctx context.Context, caller *v1alpha1.RemoteSite, r 
 			ObjectMeta: metav1.ObjectMeta{Namespace: r.Namespace, Name: wanted.Name},
 			Spec: v1alpha1.ReplicatedVolumeSpec{
 				Size: *resource.NewQuantity(wanted.Size, resource.BinarySI), Replicas: wanted.Replicas, MinReplicas: wanted.MinReplicas,
-				Claim: wanted.Claim, MigratedFrom: &v1alpha1.MigrationOrigin{Site: caller.Name, ID: r.Migration},
+				Claim: wanted.Claim, IOLimits: wanted.IOLimits, MigratedFrom: &v1alpha1.MigrationOrigin{Site: caller.Name, ID: r.Migration},
 			},
 		}
 		var options []client.CreateOption

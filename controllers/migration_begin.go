@@ -216,7 +216,7 @@ func (v *move) reserve(ctx context.Context) error {
 			}
 			far.Claim = *cmp.Or(claim, &far.Claim)
 		}
-		far.MinReplicas = min(source.Spec.MinReplicas, far.Replicas)
+		far.MinReplicas, far.IOLimits = min(source.Spec.MinReplicas, far.Replicas), source.Spec.IOLimits
 		request.Volumes = append(request.Volumes, far)
 	}
 	return askSite(ctx, v.term, m.Namespace, m.Spec.Site, reserveStream, request, func() error {

@@ -138,7 +138,7 @@ func restoredObjects(restore *v1alpha1.VolumeRestore, cp *v1alpha1.VolumeCheckpo
 		objects = append(objects, &v1alpha1.ReplicatedVolume{
 			ObjectMeta: metav1.ObjectMeta{Name: name},
 			Spec: v1alpha1.ReplicatedVolumeSpec{
-				Size: *resource.NewQuantity(entry.Size, resource.BinarySI), Replicas: entry.Replicas,
+				Size: *resource.NewQuantity(entry.Size, resource.BinarySI), Replicas: entry.Replicas, IOLimits: entry.IOLimits,
 				Claim:  *cmp.Or(entry.Claim, &v1alpha1.Claim{}),
 				Source: &v1alpha1.VolumeSource{Checkpoint: cp.Name, Volume: entry.Name},
 			},
