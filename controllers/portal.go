@@ -14,6 +14,7 @@ import (
 	"github.com/godwit-storage/godwit/controllers/internal/portal"
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/limits"
 )
 
 // +kubebuilder:rbac:groups=storage.godwit.io,resources=checkpointaccesses,verbs=get;list;watch
@@ -50,7 +51,7 @@ func servePortal(ctx context.Context, restConfig *rest.Config, o Options) error 
 	if err != nil {
 		return fmt.Errorf("serve the portal: %w", err)
 	}
-	return portal.Serve(ctx, l, portal.Options{API: api, Namespace: o.Namespace, Host: u.Hostname(), Log: o.Log})
+	return portal.Serve(ctx, limits.Listener(l, limits.MaxPortalConnections, o.Log), portal.Options{API: api, Namespace: o.Namespace, Host: u.Hostname(), Log: o.Log})
 }
 
 // portalAuthority returns what verifies the portal's certificate, or a refusal that says why nothing does.

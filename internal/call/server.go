@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/limits"
 	"github.com/godwit-storage/godwit/internal/pki"
 )
 
@@ -23,7 +24,7 @@ func Serve(ctx context.Context, l net.Listener, credentials pki.Credentials, han
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 	}
 	defer context.AfterFunc(ctx, func() { server.Close() })()
-	err := server.Serve(tls.NewListener(l, &tls.Config{
+	err := server.Serve(tls.NewListener(limits.Listener(l, limits.MaxCallConnections, log), &tls.Config{
 		MinVersion: tls.VersionTLS13,
 		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
 			return pki.TLSConfig(credentials, func(string) error { return nil })
