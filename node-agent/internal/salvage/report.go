@@ -33,7 +33,7 @@ type Copy struct {
 	Epoch     uint64 `json:"epoch"`
 	Sequence  uint64 `json:"sequence"`
 	State     State  `json:"state"`
-	// Newest marks the copy at the latest position, of those given that hold a state of the volume.
+	// Newest marks the copies at the latest position, of those given that hold a state of the volume.
 	Newest bool `json:"newest"`
 	// Suspect means that writes which the guest had not flushed may be missing.
 	Suspect bool `json:"suspect"`

@@ -121,6 +121,8 @@ func rank(copies []*source) {
 			newest, s.Newest = s, s.unfitness() == 0
 		} else if s.divergedFrom(newest) {
 			s.warn("it has changes that the newest copy lacks: writes that were never completed, or those that a forced promotion gave up")
+		} else {
+			s.Newest = s.unfitness() == 0 && s.Epoch == newest.Epoch && s.Sequence == newest.Sequence
 		}
 	}
 	// A name that only some copies' labels have is that of all.

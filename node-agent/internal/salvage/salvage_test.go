@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/disk"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -97,6 +98,56 @@ func TestABadBlockIsTakenFromARepairOrAnOlderCopy(t *testing.T) {
 	if v.judge(s); s.Others[0].FilledBytes != blockSize {
 		t.Fatalf("others: %+v", s.Others)
 	}
+}
+
+// badSector fails every read that touches one place in the segments.
+type badSector struct {
+	disk.FS
+	at int64
+}
+
+type badFile struct {
+	disk.File
+	at int64
+}
+
+func (b badSector) Open(name string) (disk.File, error) {
+	f, err := b.FS.Open(name)
+	if err != nil || !strings.HasSuffix(name, ".log") {
+		return f, err
+	}
+	return badFile{f, b.at}, nil
+}
+
+func (b badFile) ReadAt(p []byte, offset int64) (int, error) {
+	if offset <= b.at && b.at < offset+int64(len(p)) {
+		return 0, disk.ErrMedium
+	}
+	return b.File.ReadAt(p, offset)
+}
+
+func (b badFile) ReadVectorAt(buffers [][]byte, offset int64) error {
+	for _, p := range buffers {
+		if _, err := b.ReadAt(p, offset); err != nil {
+			return err
+		}
+		offset += int64(len(p))
+	}
+	return nil
+}
+
+func (badFile) ReadCached([][]byte, int64) bool { return false }
+
+func TestAnUnreadableSectorCostsOneBlock(t *testing.T) {
+	v := newVolume(t)
+	v.change(blocklog.Data, 0, 8)
+	must(t, v.primary.Log().Sync())
+	at := bytes.Index(v.primary.snapshot()[v.primary.files(".log")[0]], contents(3, 1))
+	s := openSource(t.Context(), badSector{v.primary.disk, int64(at)}, copyDir, boot)
+	defer s.close()
+	r, err := combine(t.Context(), []*source{s}, nil, func(int64, []byte) error { return nil })
+	must(t, err)
+	salvaged{Result: r}.require(t, Damaged, blocks(3, 1, Lost))
 }
 
 func TestACopyThatCatchesUpIsReadAsItWas(t *testing.T) {
@@ -217,6 +268,15 @@ func TestFolders(t *testing.T) {
 	}
 	if r, err := Salvage(t.Context(), both, true, discard); err != nil || len(r.Others) != 1 || !slices.Contains(r.Warnings, warnInUse) {
 		t.Errorf("live: %+v, %v", r, err)
+	}
+}
+
+func TestLevelCopiesAreBothNewest(t *testing.T) {
+	v := newVolume(t)
+	v.change(blocklog.Data, 0, 1)
+	copies, err := Inspect(t.Context(), Options{Folders: []string{v.primary.export(t.TempDir(), someID), v.backup.export(t.TempDir(), someID)}}, false)
+	if err != nil || len(copies) != 2 || !copies[0].Newest || !copies[1].Newest {
+		t.Fatalf("got %+v, %v", copies, err)
 	}
 }
 

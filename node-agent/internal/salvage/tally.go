@@ -47,7 +47,8 @@ func (t *tally) add(p blocklog.Piece) {
 	if fault := faultOf(p); fault != "" {
 		t.faults = appendRange(t.faults, Range{offset, length, fault})
 	}
-	if t.done += length; t.progress != nil {
+	const reportEvery = 4 << 20
+	if t.done += length; t.progress != nil && (t.done == t.size || t.done/reportEvery != (t.done-length)/reportEvery) {
 		t.progress(t.done, t.size)
 	}
 }
