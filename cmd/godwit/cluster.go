@@ -1,8 +1,6 @@
 package main
 
 import (
-	"fmt"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -10,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/status"
 )
 
 const requestTimeout = 30 * time.Second
@@ -74,18 +73,14 @@ func onVolume(cmd *cobra.Command, run func(api client.Client, volume client.Obje
 	return c
 }
 
-func oneName(noun string) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) != 1 || args[0] == "" {
-			return fmt.Errorf("name one %s: %s", noun, cmd.UseLine())
-		}
-		return nil
+// shell says how to write a command that reaches the same cluster.
+func (c *cluster) shell(cmd *cobra.Command) status.Shell {
+	shell := status.Shell{Godwit: cmd.Root().DisplayName()}
+	if c.Kubeconfig != "" {
+		shell.Flags = append(shell.Flags, "--kubeconfig="+c.Kubeconfig)
 	}
-}
-
-func volumesOrMachine(cmd *cobra.Command, volumes []string, machine string) error {
-	if slices.Contains(volumes, "") || (len(volumes) == 0) == (machine == "") {
-		return fmt.Errorf("name either volumes or --vm: %s", cmd.UseLine())
+	if c.Context != "" {
+		shell.Flags = append(shell.Flags, "--context="+c.Context)
 	}
-	return nil
+	return shell
 }

@@ -67,6 +67,10 @@ func (c *cluster) nodeNames(cmd *cobra.Command, _ []string, prefix string) ([]st
 	return c.names(cmd, &v1alpha1.StorageNodeList{}, prefix)
 }
 
+func (c *cluster) repositoryNames(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
+	return c.names(cmd, &v1alpha1.CheckpointRepositoryList{}, prefix)
+}
+
 func (c *cluster) machineNames(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
 	return c.names(cmd, &kubevirtv1.VirtualMachineList{}, prefix)
 }

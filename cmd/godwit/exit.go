@@ -26,6 +26,14 @@ func (e exitError) Unwrap() error { return e.error }
 
 func withExit(code int, err error) error { return exitError{err, code} }
 
+// found ends a check, which has printed what it has found.
+func found(count int, noun string) error {
+	if count == 0 {
+		return nil
+	}
+	return withExit(exitFound, errors.New("found "+counted(count, noun)))
+}
+
 // exitCode takes an error that has no code for one in the command line, since
 // classifyErrors gives a code to all others.
 func exitCode(err error) int {

@@ -15,6 +15,8 @@ func hostCommands(root *cobra.Command) {
 	}
 }
 
+func doctorNodeCommand() *cobra.Command { return linuxOnly("node") }
+
 func linuxOnly(name string) *cobra.Command {
 	return &cobra.Command{
 		Use:                name,

@@ -13,10 +13,12 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 const (
-	systemNamespace = "godwit-system"
+	systemNamespace = kubeapi.DefaultNamespace
 	defaultRunDir   = "/run/godwit"
 )
 
@@ -42,10 +44,12 @@ Exit codes: 0 done, 1 failed, 2 bad command line, 3 a check found something wron
 		SilenceErrors: true,
 	}
 	clusterFlags(root)
-	group(root, "Checkpoint", exportCommand(), importCommand())
+	group(root, "Overview", statusCommand(), doctorCommand())
+	group(root, "Checkpoint", checkpointCommand(), restoreCommand(), exportCommand(), importCommand())
 	group(root, "Site", pairCommand(), unpairCommand(), mirrorCommand(), migrateCommand())
 	group(root, "Repair", promoteCommand())
 	hostCommands(root)
+	root.AddCommand(versionCommand())
 	visit(root, classifyErrors)
 	return root
 }
@@ -93,17 +97,5 @@ func visit(cmd *cobra.Command, do func(*cobra.Command)) {
 	do(cmd)
 	for _, child := range cmd.Commands() {
 		visit(child, do)
-	}
-}
-
-// requireFlags makes the command refuse to run with any of these flags empty.
-func requireFlags(cmd *cobra.Command, names ...string) {
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		for _, name := range names {
-			if flag := cmd.Flags().Lookup(name); flag.Value.String() == "" {
-				return fmt.Errorf("--%s is required: see %s --help", name, cmd.CommandPath())
-			}
-		}
-		return nil
 	}
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func mirrorCommand() *cobra.Command {
-	cmd := parentCommand("mirror", "Keep a far copy of a volume, switch to it, and fail back", mirrorStartCommand(), mirrorStopCommand())
+	cmd := parentCommand("mirror", "Keep a far copy of a volume, switch to it, and fail back", mirrorStartCommand(), mirrorStopCommand(), mirrorStatusCommand())
 	cmd.AddCommand(mirrorOrderCommands()...)
 	clusterFlags(cmd)
 	return cmd

@@ -5,13 +5,17 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"reflect"
 	"slices"
 	"strings"
 	"text/tabwriter"
 	"unicode"
 
 	"github.com/spf13/cobra"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
+
+	"github.com/godwit-storage/godwit/api/v1alpha1"
 )
 
 // output is the flag -o.
@@ -61,6 +65,43 @@ func (o *output) print(w io.Writer, value any, forPeople func(io.Writer)) error 
 	forPeople(&text)
 	_, err := io.WriteString(w, printable(text.String(), '\n'))
 	return err
+}
+
+// asManifest makes an object of Godwit's API encode as kubectl would print it.
+func asManifest(object client.Object) client.Object {
+	object.GetObjectKind().SetGroupVersionKind(v1alpha1.GroupVersion.WithKind(reflect.TypeOf(object).Elem().Name()))
+	object.SetManagedFields(nil)
+	return object
+}
+
+// layout says which optional columns a table has.
+type layout struct{ namespaces, wide bool }
+
+func (l layout) row(namespace string, cells []string, wide ...string) []string {
+	if l.namespaces {
+		cells = append([]string{namespace}, cells...)
+	}
+	if l.wide {
+		cells = append(cells, wide...)
+	}
+	return cells
+}
+
+// inCell has no space in it, so that a table splits into its columns.
+func inCell(bytes int64) string { return strings.ReplaceAll(inUnits(bytes), " ", "") }
+
+func counted(count int, noun string) string {
+	if count != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(count, " ", noun)
+}
+
+func noneFound(cmd *cobra.Command, what, namespace string) {
+	if namespace != "" {
+		namespace = " in namespace " + namespace
+	}
+	fmt.Fprintf(cmd.ErrOrStderr(), "No %s found%s.\n", what, namespace)
 }
 
 // table lays rows out as kubectl does. The first is the header.

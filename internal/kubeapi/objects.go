@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 )
@@ -13,6 +14,12 @@ import (
 // Finalizer holds a deleted volume until a VolumeTombstone or a RetainedVolume
 // accounts for its data.
 const Finalizer = "storage.godwit.io/data"
+
+// DefaultNamespace is where Godwit is usually installed.
+const DefaultNamespace = "godwit-system"
+
+// ControllerLease is held by the leading controller, in Godwit's own namespace.
+const ControllerLease = "godwit-controller"
 
 // An agent renews its lease every LeaseRenewal, and its node is not ready after
 // LeaseDuration without one. The data path does not depend on this lease.
@@ -31,6 +38,16 @@ func LeaseName(node string) string { return leasePrefix + node }
 
 // LeaseNode is the inverse of LeaseName.
 func LeaseNode(lease string) (node string, ok bool) { return strings.CutPrefix(lease, leasePrefix) }
+
+// Bad reports whether a condition says that something is not well.
+func Bad(c metav1.Condition) bool {
+	switch c.Type {
+	case v1alpha1.ConditionDegraded, v1alpha1.ConditionDiskFull, v1alpha1.ConditionSpaceLow, v1alpha1.ConditionStatusLost,
+		v1alpha1.ConditionDeletionBlocked, v1alpha1.ConditionFailed, v1alpha1.ConditionDamaged:
+		return c.Status == metav1.ConditionTrue
+	}
+	return c.Status == metav1.ConditionFalse
+}
 
 // NodeReady reports whether the controller last found the node's agent alive.
 func NodeReady(node *v1alpha1.StorageNode) bool {

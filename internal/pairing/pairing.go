@@ -118,7 +118,7 @@ func Accept(ctx context.Context, api client.Client, terms Terms, text string) er
 	case refusal != nil:
 		return errors.Join(refusal, undo())
 	case err != nil && ctx.Err() != nil:
-		return fmt.Errorf("not paired yet: %s. The controller keeps trying; godwit unpair %s stops it", state, s.Name)
+		return fmt.Errorf("%w, and not paired yet: %s. The controller keeps trying; godwit unpair %s stops it", context.Cause(ctx), state, s.Name)
 	}
 	return err
 }
