@@ -48,7 +48,7 @@ var manual = []struct {
 	advice
 }{
 	{"Starting Stopping Pending Queued Uploading Filling CatchingUp Switching Copying Converging PostCopy Verifying Receiving Borrowing " +
-		"Evacuating Promoting FailingOver Repairing Collecting Restoring Growing Busy RolledBack SourceNotReady CheckpointNotReady ClaimDeleting NoAuthority",
+		"Evacuating Promoting FailingOver Repairing Collecting Restoring Growing Busy RolledBack Superseded SourceNotReady CheckpointNotReady ClaimDeleting NoAuthority",
 		waiting("Nothing is needed unless it lasts.", watch)},
 	{"Held", waiting("Let it switch when you are ready.", `kubectl patch {self} --type merge -p {"spec":{"holdSwitch":false}}`)},
 	{"Suspended", waiting("Resume it when checkpoints are wanted again.", `kubectl patch {self} --type merge -p {"spec":{"suspend":false}}`)},

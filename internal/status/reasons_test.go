@@ -56,7 +56,9 @@ func reasonsIn(t *testing.T, folders ...string) map[string]string {
 			t.Fatal(err)
 		}
 	}
-	takers, constants := declarations(nodes)
+	// A closure's name holds only in its file.
+	fileOf := func(n ast.Node) string { return positions.Position(n.Pos()).Filename }
+	takers, constants := declarations(nodes, fileOf)
 	reasons := map[string]string{}
 	var note func(ast.Expr)
 	note = func(e ast.Expr) {
@@ -72,7 +74,10 @@ func reasonsIn(t *testing.T, folders ...string) map[string]string {
 		}
 	}
 	noteAt := func(taker ast.Expr, values []ast.Expr) {
-		for _, i := range takers[nameOf(taker)] {
+		if taker == nil {
+			return
+		}
+		for _, i := range slices.Concat(takers[nameOf(taker)], takers[fileOf(taker)+nameOf(taker)]) {
 			if i < len(values) {
 				note(values[i])
 			}
@@ -98,7 +103,7 @@ func reasonsIn(t *testing.T, folders ...string) map[string]string {
 }
 
 // declarations returns where functions and structs take a reason, and the constants' texts, by name.
-func declarations(nodes []ast.Node) (takers map[string][]int, constants map[string][]string) {
+func declarations(nodes []ast.Node, fileOf func(ast.Node) string) (takers map[string][]int, constants map[string][]string) {
 	takers, constants = map[string][]int{}, map[string][]string{}
 	declare := func(name string, fields *ast.FieldList) {
 		var names []*ast.Ident
@@ -119,7 +124,7 @@ func declarations(nodes []ast.Node) (takers map[string][]int, constants map[stri
 			}
 		case *ast.AssignStmt:
 			if closure, ok := n.Rhs[0].(*ast.FuncLit); ok {
-				declare(nameOf(n.Lhs[0]), closure.Type.Params)
+				declare(fileOf(n)+nameOf(n.Lhs[0]), closure.Type.Params)
 			}
 		case *ast.ValueSpec:
 			for i, value := range n.Values {
