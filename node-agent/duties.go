@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"path/filepath"
+	"sync"
 
 	"golang.org/x/time/rate"
 
@@ -21,6 +22,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 	"github.com/godwit-storage/godwit/node-agent/internal/restore"
+	"github.com/godwit-storage/godwit/node-agent/internal/scrub"
 )
 
 // duties is what the agent does with its volumes beside serving them.
@@ -30,6 +32,7 @@ type duties struct {
 	mirrors    *mirror.Service
 	migrations *migration.Service
 	index      *blockindex.Service
+	scrubs     *scrub.Service
 	uploadRate *rate.Limiter
 }
 
@@ -42,10 +45,21 @@ func newDuties(o Options, peers *call.Client, cluster *kube.Cluster) *duties {
 	})
 	d.mirrors = &mirror.Service{Images: d.images, Site: cluster.Site, Log: o.Log}
 	d.migrations = &migration.Service{Images: d.images, Site: cluster.Site, Library: d.index.Library, Log: o.Log}
+	d.scrubs = scrub.New(scrub.Options{
+		Node: o.Node, Interval: o.ScrubInterval, BytesPerSecond: o.ScrubBytesPerSecond, Peers: peers, Report: cluster.Scrubbed, Log: o.Log,
+	})
 	if o.UploadBytesPerSecond > 0 {
 		d.uploadRate.SetLimit(rate.Limit(o.UploadBytesPerSecond))
 	}
 	return d
+}
+
+// run does the work that belongs to no reign, until ctx ends.
+func (d *duties) run(ctx context.Context, e *engine.Engine, cluster *kube.Cluster) {
+	var loops sync.WaitGroup
+	loops.Go(func() { d.index.Run(ctx, e.Pool(), cluster.Catalogs()) })
+	loops.Go(func() { d.scrubs.Run(ctx, e) })
+	loops.Wait()
 }
 
 // Lead implements engine.Duties.
@@ -69,6 +83,7 @@ func (d *duties) handle(mux *http.ServeMux, e *engine.Engine) {
 	d.mirrors.Handle(mux, e)
 	d.migrations.Handle(mux, e)
 	d.index.Handle(mux)
+	d.scrubs.Handle(mux, e)
 	agentapi.Opened.Handle(mux, func(ctx context.Context, v agentapi.Volume) (bool, error) {
 		return e.Opened(ctx, engine.VolumeID(v.ID))
 	})

@@ -3,7 +3,9 @@
 package main
 
 import (
+	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -13,12 +15,16 @@ import (
 func agentCommand() *cobra.Command {
 	o := nodeagent.Options{CatchUpBytesPerSecond: 400 << 20, UploadBytesPerSecond: 12 << 20, MapCacheBytes: 128 << 20}
 	o.VolumeBufferBytes, o.NodeBufferBytes = 256<<20, 1<<30
+	o.ScrubInterval, o.ScrubBytesPerSecond = 7*24*time.Hour, 64<<20
 	var level slog.Level
 	cmd := &cobra.Command{
 		Use:   "agent --node NAME --data-dir FOLDER --nbd-socket PATH --listen HOST:PORT",
 		Short: "Store this node's copies and serve volumes to pods and over NBD",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.ScrubInterval < 0 {
+				return fmt.Errorf("--scrub-interval is %v: write a time such as 168h, or 0 for no periodic scrub", o.ScrubInterval)
+			}
 			o.Log = newLog(level)
 			return nodeagent.Run(cmd.Context(), o)
 		},
@@ -36,6 +42,8 @@ func agentCommand() *cobra.Command {
 	flags.Var((*byteCount)(&o.CapacityBytes), "capacity", "most space to use, such as 500Gi (default the whole file system)")
 	flags.Var((*byteCount)(&o.CatchUpBytesPerSecond), "catch-up-rate", "most to send per second to copies that are behind; 0 for no limit")
 	flags.Var((*byteCount)(&o.UploadBytesPerSecond), "upload-rate", "most to read per second for checkpoints of volumes that are being written; 0 for no limit")
+	flags.DurationVar(&o.ScrubInterval, "scrub-interval", o.ScrubInterval, "how often to read and mend each copy; 0 for never")
+	flags.Var((*byteCount)(&o.ScrubBytesPerSecond), "scrub-rate", "most to read per second for scrubs and verifications; 0 for no limit")
 	flags.Var((*byteCount)(&o.MapCacheBytes), "map-cache", "memory for the block maps of all copies")
 	flags.Var((*byteCount)(&o.VolumeBufferBytes), "lockstep-volume-buffer", "most memory for the buffers of one volume of a secondary VM")
 	flags.Var((*byteCount)(&o.NodeBufferBytes), "lockstep-node-buffer", "most memory for the buffers of all secondary VMs")

@@ -47,7 +47,7 @@ Exit codes: 0 done, 1 failed, 2 bad command line, 3 a check found something wron
 	group(root, "Overview", statusCommand(), doctorCommand())
 	group(root, "Checkpoint", checkpointCommand(), restoreCommand(), exportCommand(), importCommand())
 	group(root, "Site", pairCommand(), unpairCommand(), mirrorCommand(), migrateCommand())
-	group(root, "Repair", promoteCommand())
+	group(root, "Repair", verifyCommand(), promoteCommand())
 	hostCommands(root)
 	root.AddCommand(versionCommand())
 	visit(root, classifyErrors)

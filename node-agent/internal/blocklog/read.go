@@ -186,7 +186,20 @@ func (v View) Copy(ranges []Extent, maxDataBytes int) (records []Record, bad []C
 	return plan.records, bad, next, nil
 }
 
-// attach gives the records their parts of the data, and their sums, which it appends to room.
+// Sums is Copy of everything from a block on, without the data. It reads only the map.
+func (v View) Sums(from Block, maxBlocks int) ([]Record, error) {
+	if err := checkRange(from, 0); err != nil {
+		return nil, err
+	}
+	plan := copyPlan{files: &v.log.files, maxBlocks: max(1, maxBlocks)}
+	if _, err := v.walk(query{ranges: []Extent{{Block: from, Count: Blocks - from}}, nodes: walkNodes}, &plan); err != nil {
+		return nil, err
+	}
+	plan.attach(nil, make([]uint32, 0, len(plan.fetches)))
+	return plan.records, nil
+}
+
+// attach gives the records their parts of the data, if any, and their sums, which it appends to room.
 func (p *copyPlan) attach(data []byte, room []uint32) []uint32 {
 	for i := range p.fetches {
 		room = append(room, p.fetches[i].entry.sum)
@@ -194,7 +207,7 @@ func (p *copyPlan) attach(data []byte, room []uint32) []uint32 {
 	sums := room
 	for i := range p.records {
 		if r := &p.records[i]; r.Kind == Data {
-			bytes := r.Count * BlockSize
+			bytes := min(int(r.Count)*BlockSize, len(data))
 			r.Data, data = data[:bytes:bytes], data[bytes:]
 			r.Sums, sums = sums[:r.Count:r.Count], sums[r.Count:]
 		}

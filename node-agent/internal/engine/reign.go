@@ -131,6 +131,18 @@ func (e *Engine) Inspect(ctx context.Context, volume VolumeID, look func(*replic
 	})
 }
 
+// Placed lists the volumes that are to have a copy on this node.
+func (e *Engine) Placed() (placed []Assignment) {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	for id := range e.runners {
+		if a := e.volumes[id]; a.Config.Placed(replication.Node(e.options.Node)) {
+			placed = append(placed, a)
+		}
+	}
+	return placed
+}
+
 // call runs start as an event, and waits until that has called done.
 func (r *runner) call(ctx context.Context, start func(done func(error))) error {
 	result := make(chan error, 1)

@@ -27,6 +27,9 @@ func (s *Store) Follow(epoch rep.Epoch, history rep.History) error {
 	return nil
 }
 
+// CatchingUp reports whether the log's head may be no state that the volume ever had.
+func (s *Store) CatchingUp() bool { return s.catchUp != nil }
+
 // Plan returns the next range to fetch, once a part that ends at from is stored.
 func (s *Store) Plan(from blocklog.Block) (rep.Range, error) {
 	if s.catchUp == nil || max(from, s.catchUp.Next) >= blocklog.Blocks {

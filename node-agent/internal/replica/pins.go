@@ -18,6 +18,9 @@ const (
 	firstFleeting blocklog.PinID = 1 << 63
 )
 
+// ForCheckpoint reports whether a pin is a checkpoint's.
+func ForCheckpoint(id blocklog.PinID) bool { return wayBack < id && id < firstFleeting }
+
 // pin describes a checkpoint's pin.
 type pin struct {
 	rep.WantedPin
@@ -48,7 +51,7 @@ type Snapshot struct {
 
 // Pin makes the change that gives every level copy a pin.
 func (s *Store) Pin(id blocklog.PinID, size int64) (rep.Change, error) {
-	if id <= wayBack || id >= firstFleeting || s.pinIndex(id) >= 0 {
+	if !ForCheckpoint(id) || s.pinIndex(id) >= 0 {
 		return rep.Change{}, fmt.Errorf("pin %d is taken or out of range: %w", id, ErrRefused)
 	}
 	change := rep.Change{Seq: s.state.Head.Seq + 1, Size: max(size, s.state.Size), Pin: id}

@@ -33,6 +33,7 @@ type Home struct {
 // Store is an open copy.
 type Store struct {
 	home    *Home
+	name    string
 	log     *blocklog.Log
 	state   rep.State
 	catchUp *catchup.Plan
@@ -51,7 +52,7 @@ func (h *Home) Create(name string, id rep.ReplicaID) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{home: h, log: log, state: rep.State{ID: id}}, nil
+	return &Store{home: h, name: name, log: log, state: rep.State{ID: id}}, nil
 }
 
 // Open opens a copy, or returns blocklog.ErrNotExist. The caller says if it
@@ -67,7 +68,7 @@ func (h *Home) Open(name string, distrusted bool) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{home: h, log: log}
+	s := &Store{home: h, name: name, log: log}
 	if err = s.load(log); err == nil {
 		err = s.resumePins()
 	}
