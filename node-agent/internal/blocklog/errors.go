@@ -11,7 +11,7 @@ var (
 	// ErrNoSpace means that the call changed nothing and can be tried again later.
 	ErrNoSpace = disk.ErrNoSpace
 	// ErrCorrupt means that stored bytes are damaged. If the error is a
-	// *CorruptError, one block is, and Repair mends it. Otherwise the log's own
+	// *CorruptError, one block is, and Repair or Mend replaces it. Otherwise the log's own
 	// structures are, and the copy has to be rebuilt from another.
 	ErrCorrupt = errors.New("log is corrupt")
 	// ErrFailed means that the log no longer knows what its disk holds. Close
@@ -19,11 +19,11 @@ var (
 	ErrFailed = errors.New("log has failed")
 	// ErrClosed means that Close was called.
 	ErrClosed = errors.New("log is closed")
-	// ErrNotExist means that there is no such log or pin.
+	// ErrNotExist means that there is no such log, pin or version of a block.
 	ErrNotExist = errors.New("does not exist")
 	// ErrExist means that Create found a log of that name.
 	ErrExist = errors.New("already exists")
-	// ErrMismatch means that Repair was given something other than the block.
+	// ErrMismatch means that Repair or Mend was given something other than the block.
 	ErrMismatch = errors.New("not the block that the log holds")
 	// ErrUnsupported means that a newer release wrote the log. It is untouched.
 	ErrUnsupported = errors.New("log format is not supported")

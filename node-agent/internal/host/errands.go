@@ -51,27 +51,3 @@ func (h *Host) tapped(change rep.Change, err error) {
 		h.tap(change, h.copy.Barrier())
 	}
 }
-
-// Serving returns the epoch in which this node serves as primary, or zero.
-func (h *Host) Serving() rep.Epoch {
-	if h.copy == nil {
-		return 0
-	}
-	return h.copy.Serving()
-}
-
-// Clients counts the attachments that the primary on this node serves.
-func (h *Host) Clients() int {
-	if h.copy == nil {
-		return 0
-	}
-	return h.copy.Clients()
-}
-
-// Store returns the node's copy, or nil if it is not in service. Only an errand may change it.
-func (h *Host) Store() *replica.Store {
-	if h.copy == nil {
-		return nil
-	}
-	return h.copy.store
-}

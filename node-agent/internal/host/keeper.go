@@ -9,16 +9,8 @@ import (
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-const (
-	// reopenAfter is the pause before another try at a copy that the volume needs.
-	reopenAfter = 5 * time.Second
-	// idleAfter is how long after its last change a copy is tidied further.
-	idleAfter = 2 * time.Second
-	// pressurePoll is how often a copy that is short of room looks again.
-	pressurePoll = 100 * time.Millisecond
-	// idlePoll is how often any copy does: a neighbour may be waiting for its garbage.
-	idlePoll = time.Second
-)
+// reopenAfter is the pause before another try at a copy that the volume needs.
+const reopenAfter = 5 * time.Second
 
 // openCopy is the node's copy while it is in service.
 type openCopy struct {
@@ -166,6 +158,16 @@ func (h *Host) close() {
 	})
 }
 
+// Condemn takes a copy out of service for a fault that was found from outside,
+// unless it has gone already. A primary hands over first.
+func (h *Host) Condemn(s *replica.Store, cause error) {
+	if h.Store() == s {
+		h.out.Now = h.env.Now()
+		h.copy.Retire()
+		h.fail(cause)
+	}
+}
+
 func (h *Host) fail(cause error) {
 	h.Log.Error("the copy is out of service", "error", cause)
 	store := h.withdraw()
@@ -186,48 +188,6 @@ func (h *Host) free() {
 	h.work(func() error { return h.Home.Pool.Remove(h.Name) }, func(err error) {
 		for _, done := range frees {
 			done(err)
-		}
-	})
-}
-
-// tendPins drops what no one needs. On a disk too full even for that, it is tried again.
-func (h *Host) tendPins() {
-	if h.copy == nil {
-		return
-	}
-	if err := h.copy.store.TendPins(h.config.Pins, h.copy.Serving() != 0); replica.Fatal(err) {
-		h.fail(err)
-	}
-}
-
-// tend passes on how much room the copy has, and keeps its log maintained.
-func (h *Host) tend() {
-	c := h.copy
-	log := c.store.Log()
-	pressure := log.Pressure()
-	if c.diversion != nil {
-		pressure.Delay = max(pressure.Delay, c.tendDiversion())
-	}
-	c.SetPressure(pressure)
-	state := c.store.State()
-	h.tell(Report{Replica: state.ID, Full: pressure.Full, Incomplete: state.Incomplete || state.Head.Seq == 0})
-	// All copies look at the same instant, so that an idle node is woken once and not for each.
-	h.out.Due(h.out.Now.Truncate(idlePoll) + idlePoll)
-	if pressure != (blocklog.Pressure{}) {
-		h.out.Due(h.out.Now + pressurePoll)
-	}
-	idle := h.out.Due(c.changedAt + idleAfter)
-	if c.inUpkeep || !log.NeedsMaintenance(idle) || !h.out.Due(c.upkeepAt) {
-		return
-	}
-	c.inUpkeep = true
-	h.spawn(Upkeep, func() error { return log.Maintain(idle) }, func(err error) {
-		c.inUpkeep = false
-		if err != nil {
-			c.upkeepAt = h.out.Now + pressurePoll
-		}
-		if h.copy == c && replica.Fatal(err) {
-			h.fail(err)
 		}
 	})
 }

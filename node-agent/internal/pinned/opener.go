@@ -2,7 +2,6 @@ package pinned
 
 import (
 	"bytes"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -83,45 +82,4 @@ func (o *Opener) Stored(source agentapi.Source) diskimage.Image {
 // Permanent reports whether trying again cannot mend an image's error.
 func Permanent(err error) bool {
 	return errors.Is(err, errLost) || errors.Is(err, repository.ErrDamaged) || errors.Is(err, repository.ErrNotFound)
-}
-
-// stored is an image in a repository. It follows changes of that one's nodes and credentials.
-type stored struct {
-	opener *Opener
-	source agentapi.Source
-
-	mu      sync.Mutex
-	in      *repository.Repository
-	current diskimage.Image
-}
-
-func (s *stored) image() (diskimage.Image, error) {
-	r, err := s.opener.Repository(s.source.Repository)
-	if err != nil {
-		return nil, err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if r != s.in {
-		s.in, s.current = r, r.Image(s.source.Namespace, s.source.Root, s.source.Size)
-	}
-	return s.current, nil
-}
-
-func (s *stored) Size() int64 { return s.source.Size }
-
-func (s *stored) Read(ctx context.Context, offset int64, p []byte) error {
-	image, err := s.image()
-	if err != nil {
-		return err
-	}
-	return image.Read(ctx, offset, p)
-}
-
-func (s *stored) NextData(ctx context.Context, offset int64) (int64, error) {
-	image, err := s.image()
-	if err != nil {
-		return 0, err
-	}
-	return image.NextData(ctx, offset)
 }

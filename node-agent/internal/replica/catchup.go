@@ -39,7 +39,7 @@ func (s *Store) Plan(from blocklog.Block) (rep.Range, error) {
 	u.Next = max(u.Next, from)
 	r := u.Range()
 	var err error
-	r.Also, r.To, err = s.log.Head().Changed(r.From, r.To, r.Since, maxExtents)
+	r.Also, r.To, err = s.log.Head().Changed(r.From, r.To, r.Since, catchup.MaxExtents)
 	return r, err
 }
 

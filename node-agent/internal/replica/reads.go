@@ -4,11 +4,9 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/buffer"
+	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
-
-// maxExtents bounds one answer about the map.
-const maxExtents = 1024
 
 func blocksOf(offset, length int64) (first, end blocklog.Block) {
 	return blocklog.Block(offset / blockSize), blocklog.Block((offset + length + blockSize - 1) / blockSize)
@@ -43,7 +41,7 @@ func (s *Store) ReadCached(offset, length int64) (*buffer.Buffer, rep.Seq) {
 // Status says where the holes are in a first part of a range of bytes.
 func (s *Store) Status(offset, length int64) ([]blockio.Extent, rep.Seq, error) {
 	first, end := blocksOf(offset, length)
-	found, newest, err := s.log.Head().Extents(first, end, maxExtents)
+	found, newest, err := s.log.Head().Extents(first, end, catchup.MaxExtents)
 	extents := make([]blockio.Extent, len(found))
 	for i, e := range found {
 		from, to := int64(e.Block)*blockSize, int64(e.Block+e.Count)*blockSize

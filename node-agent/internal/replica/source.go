@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
+	"github.com/godwit-storage/godwit/node-agent/internal/catchup"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
@@ -16,7 +17,7 @@ func (s *Store) Rebase(source rep.Source, size int64, from blocklog.Block) (chan
 	var records []blocklog.Record
 	if s.state.History.Holds(source.Taken, s.state.Head.Seq) {
 		var changed []blocklog.Extent
-		if changed, next, err = s.log.Head().Changed(from, end, source.Taken.Seq, maxExtents); err != nil {
+		if changed, next, err = s.log.Head().Changed(from, end, source.Taken.Seq, catchup.MaxExtents); err != nil {
 			return change, from, err
 		}
 		for _, e := range changed {
@@ -41,7 +42,7 @@ func (s *Store) Supply(generation uint64, first, count blocklog.Block, data []by
 	if generation != s.state.Traits.Generation {
 		return change, first, ErrRefused
 	}
-	extents, _, err := s.log.Head().Extents(first, first+count, maxExtents)
+	extents, _, err := s.log.Head().Extents(first, first+count, catchup.MaxExtents)
 	if err != nil {
 		return change, first, err
 	}

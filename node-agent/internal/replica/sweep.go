@@ -24,7 +24,7 @@ func (s *Store) Trim(part *rep.Part, streamed rep.Seq) error {
 	for _, r := range part.Records {
 		from, end := r.Block, r.Block+r.Count
 		for scanned := from; scanned < end; {
-			newer, next, err := s.log.Head().Changed(scanned, end, streamed, maxExtents)
+			newer, next, err := s.log.Head().Changed(scanned, end, streamed, catchup.MaxExtents)
 			if err != nil {
 				return err
 			}

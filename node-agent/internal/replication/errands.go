@@ -65,6 +65,14 @@ func (r *Replica) Serving() Epoch {
 	return 0
 }
 
+// LeaseEnds returns the time before which no successor of this primary can serve.
+func (r *Replica) LeaseEnds() Time {
+	if r.Serving() == 0 {
+		return 0
+	}
+	return r.primary.survey().leaseEnds
+}
+
 // Barrier returns the last change that the set has been asked to sync. It moves
 // before any flush is answered.
 func (r *Replica) Barrier() Seq {

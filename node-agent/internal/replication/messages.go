@@ -68,7 +68,7 @@ type Change struct {
 	Seq  Seq
 	Size int64
 	// Attachment and Request name the last request in the change. Both are zero
-	// if the volume only grew.
+	// if no client asked for it.
 	Attachment AttachmentID
 	Request    uint64
 	Records    []blocklog.Record

@@ -8,6 +8,7 @@ import (
 
 // repair asks the followers, one at a time, for a block that is bad here. The
 // log checks what they send against the checksum it has, so any copy may be asked.
+// One that obtain starts asks no follower, and only says when the source has answered.
 type repair struct {
 	bad blocklog.CorruptError
 	// asked lists the streams tried. The last is still to answer if waiting is set.

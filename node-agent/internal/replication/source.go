@@ -45,5 +45,3 @@ func (j *Obtain) deliver() {
 		*j.into = append(*j.into, blocklog.Fetched{Block: j.Block, Data: j.Data})
 	}
 }
-
-func (p *primary) access() Access { return p.state.Access(p.config) }

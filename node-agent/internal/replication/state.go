@@ -58,7 +58,8 @@ func (h History) end(i int) Seq {
 	return math.MaxUint64
 }
 
-// AttachmentID is drawn at random for each volume by each run of an agent.
+// AttachmentID is drawn at random for each volume and grant. An agent's next run in
+// the same boot takes it over.
 type AttachmentID uint64
 
 // Origin is the last request of one attachment that a log holds, and where. An
@@ -87,7 +88,7 @@ type State struct {
 	Origins  []Origin
 	Traits   Traits
 	// Suspect means that the copy may have lost changes that it acknowledged but
-	// had not synced: its machine rebooted, or a sync failed.
+	// had not synced: its machine rebooted, a sync failed, or its log was cut.
 	Suspect bool
 	// Incomplete means that the copy is catching up and has given up its way back.
 	Incomplete bool

@@ -61,6 +61,8 @@ func (s *State) Access(config Config) Access {
 	return s.Traits.Access
 }
 
+func (p *primary) access() Access { return p.state.Access(p.config) }
+
 // Traits are what every copy knows of a volume beside its blocks. They change
 // atomically with a Change. Their slices are never modified.
 type Traits struct {
@@ -69,7 +71,7 @@ type Traits struct {
 	// where its unfetched blocks are, and is empty once there are none.
 	Generation uint64
 	Source     []byte
-	// Mirror and Migration belong to package mirror.
+	// Mirror and Migration belong to the packages of those names.
 	Mirror, Migration []byte
 }
 
