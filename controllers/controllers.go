@@ -49,7 +49,7 @@ type Options struct {
 	// ReplaceAfter is how long a node may be away before its copies are replaced.
 	ReplaceAfter time.Duration
 	// OvercommitPercent and SpaceWarningPercent apply to the nodes that set none of
-	// their own. Zero means no limit, and no warning.
+	// their own. Zero means no limit, and the default level.
 	OvercommitPercent, SpaceWarningPercent int32
 	// Image is the godwit image that the pods which hold up a drain run. If it is
 	// empty, no drain is held up.

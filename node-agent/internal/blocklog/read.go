@@ -22,6 +22,22 @@ type readPlan struct {
 
 var readPlans = sync.Pool{New: func() any { return new(readPlan) }}
 
+// planRead returns a plan for the blocks that p holds, which the caller puts back in readPlans.
+func (v View) planRead(first Block, p []byte) (*readPlan, error) {
+	count := Block(len(p) / BlockSize)
+	if len(p)%BlockSize != 0 {
+		return nil, fmt.Errorf("read of %d bytes is not of whole blocks: %w", len(p), ErrInvalid)
+	}
+	if err := checkRange(first, count); err != nil {
+		return nil, err
+	}
+	plan := readPlans.Get().(*readPlan)
+	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
+	return plan, nil
+}
+
+func (p *readPlan) query() query { return query{ranges: p.ranges[:], nodes: math.MaxInt} }
+
 func (p *readPlan) reset() { p.fetches, p.newest, p.unfetched = p.fetches[:0], 0, p.unfetched[:0] }
 
 func (p *readPlan) visit(b, count Block, e entry) bool {
@@ -68,18 +84,13 @@ func (p *readPlan) overlay(fetched []Fetched, buf []byte) error {
 // fetched. If one is not there, or a block is bad, it returns a *UnfetchedError or
 // *CorruptError for the first, and no bad bytes.
 func (v View) Read(first Block, p []byte, fetched ...Fetched) (newest Seq, err error) {
-	count := Block(len(p) / BlockSize)
-	if len(p)%BlockSize != 0 {
-		return 0, fmt.Errorf("read of %d bytes is not of whole blocks: %w", len(p), ErrInvalid)
-	}
-	if err := checkRange(first, count); err != nil {
+	plan, err := v.planRead(first, p)
+	if err != nil {
 		return 0, err
 	}
-	plan := readPlans.Get().(*readPlan)
 	defer readPlans.Put(plan)
-	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
 	for {
-		if _, err := v.walk(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan); err != nil {
+		if _, err := v.walk(plan.query(), plan); err != nil {
 			return 0, err
 		}
 		if err := plan.overlay(fetched, nil); err != nil {
@@ -94,6 +105,7 @@ func (v View) Read(first Block, p []byte, fetched ...Fetched) (newest Seq, err e
 	}
 	plan.zeroGaps(p)
 	if bad := zeroBad(plan.fetches, p); len(bad) > 0 {
+		v.log.badReads.Add(int64(len(bad)))
 		return plan.newest, &bad[0]
 	}
 	return plan.newest, plan.overlay(fetched, p)
@@ -102,14 +114,12 @@ func (v View) Read(first Block, p []byte, fetched ...Fetched) (newest Seq, err e
 // ReadCached is Read for a caller that must not wait for the disk. It reports false,
 // with anything at all in p, unless the map's pages and the blocks are in memory and sound.
 func (v View) ReadCached(first Block, p []byte) (newest Seq, ok bool) {
-	count := Block(len(p) / BlockSize)
-	if len(p)%BlockSize != 0 || checkRange(first, count) != nil {
+	plan, err := v.planRead(first, p)
+	if err != nil {
 		return 0, false
 	}
-	plan := readPlans.Get().(*readPlan)
 	defer readPlans.Put(plan)
-	plan.files, plan.ranges[0] = &v.log.files, Extent{Block: first, Count: count}
-	_, err := v.walkCached(query{ranges: plan.ranges[:], nodes: math.MaxInt}, plan)
+	_, err = v.walkCached(plan.query(), plan)
 	if err != nil || len(plan.unfetched) > 0 || !plan.files.fetchCached(plan.fetches, p) {
 		return 0, false
 	}
@@ -182,6 +192,7 @@ func (v View) Copy(ranges []Extent, maxDataBytes int) (records []Record, bad []C
 		}
 	}
 	bad = zeroBad(plan.fetches, data)
+	v.log.badReads.Add(int64(len(bad)))
 	plan.attach(data, make([]uint32, 0, len(plan.fetches)))
 	return plan.records, bad, next, nil
 }

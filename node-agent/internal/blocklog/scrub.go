@@ -252,6 +252,7 @@ func (s *scrubber) checkSpan(blocks []fetch, buf []byte) error {
 			}
 		} else if err != nil || !f.matches(buf) {
 			s.Bad = append(s.Bad, BadBlock{f.block, f.entry.stamp, f.entry.sum})
+			s.log.badReads.Add(1)
 		}
 	}
 	return nil
