@@ -206,6 +206,7 @@ rules:
   - checkpointschedules
   - storagenodes
   - volumerestores
+  - volumeverifications
   verbs:
   - get
   - list
@@ -222,6 +223,7 @@ rules:
   - storagenodes/status
   - volumecheckpoints/status
   - volumerestores/status
+  - volumeverifications/status
   - wanmigrations/status
   verbs:
   - patch

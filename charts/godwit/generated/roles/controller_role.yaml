@@ -112,6 +112,7 @@ rules:
   - checkpointschedules
   - storagenodes
   - volumerestores
+  - volumeverifications
   verbs:
   - get
   - list
@@ -128,6 +129,7 @@ rules:
   - storagenodes/status
   - volumecheckpoints/status
   - volumerestores/status
+  - volumeverifications/status
   - wanmigrations/status
   verbs:
   - patch
