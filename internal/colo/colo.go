@@ -1,6 +1,6 @@
 // Package colo runs one QEMU of a fault-tolerant pair. QEMU's COLO keeps the two VMs
 // in step; this package stands in their migration stream, has the agents take each
-// step with them, and decides when one goes on alone. docs/lockstep.md describes it.
+// step with them, and decides when one goes on alone. docs/internals/lockstep.md describes it.
 package colo
 
 import (

@@ -1,6 +1,6 @@
 // Package lockstepapi declares the calls by which a hypervisor runs one VM of a
 // fault-tolerant pair. Its node's agent answers them on a Unix socket. Each is safe
-// to repeat. docs/lockstep.md gives their order, and what the hypervisor must do.
+// to repeat. docs/internals/lockstep.md gives their order, and what the hypervisor must do.
 package lockstepapi
 
 import (

@@ -1,6 +1,6 @@
 // Package repository stores checkpoints: compressed, content-addressed chunks
 // under trees that share what has not changed. It needs no lock and no clock, so
-// any number of processes and clusters may use one store. docs/repository.md has
+// any number of processes and clusters may use one store. docs/internals/checkpoints.md has
 // the layout, and the argument for the order of the steps here.
 package repository
 

@@ -1,6 +1,6 @@
 // Package lockstep is an agent's part in fault-tolerant VM pairs. It answers the
 // hypervisor on its node, as package lockstepapi declares, gives each VM its exports,
-// and settles which VM of a pair survives. docs/lockstep.md describes the design.
+// and settles which VM of a pair survives. docs/internals/lockstep.md describes the design.
 package lockstep
 
 import (

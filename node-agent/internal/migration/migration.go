@@ -3,7 +3,7 @@
 // It sends the rounds of package farcopy to a far copy that takes them in place,
 // since no one can read it yet, and then hands the volume over. The source's end is
 // an emigrant and the far one an immigrant. Both run on their volume's primary, and
-// keep all that must outlive it in the volume's traits. docs/migration.md gives the rules.
+// keep all that must outlive it in the volume's traits. docs/internals/sites.md gives the rules.
 package migration
 
 import (

@@ -6,7 +6,7 @@
 // copy takes each round in one step, so it is always a state that the source had.
 //
 // Both ends run on their volume's primary, and keep all that must outlive it in the
-// volume's traits. docs/mirroring.md gives the rules.
+// volume's traits. docs/internals/sites.md gives the rules.
 package mirror
 
 import (
