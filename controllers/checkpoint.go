@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -119,7 +120,7 @@ func obstacle(condition, reason string, err error) metav1.Condition {
 }
 
 func sentence(text string) string {
-	if text == "" || text[len(text)-1] == '.' {
+	if text = strings.TrimSpace(text); text == "" || text[len(text)-1] == '.' {
 		return text
 	}
 	if text[0] >= 'a' && text[0] <= 'z' {

@@ -42,7 +42,7 @@ func (t *term) announceConditions(object client.Object, before, after []metav1.C
 		old := meta.FindStatusCondition(before, c.Type)
 		switch {
 		case old != nil && old.Status == c.Status && old.Reason == c.Reason:
-		case !isBad(c):
+		case !kubeapi.Bad(c):
 			if old != nil {
 				t.events.Eventf(object, nil, corev1.EventTypeNormal, c.Reason, c.Type, "%.1000s", c.Message)
 			}
@@ -51,13 +51,4 @@ func (t *term) announceConditions(object client.Object, before, after []metav1.C
 			t.events.Eventf(object, nil, corev1.EventTypeWarning, c.Reason, c.Type, "%.1000s", c.Message)
 		}
 	}
-}
-
-func isBad(c metav1.Condition) bool {
-	switch c.Type {
-	case v1alpha1.ConditionDegraded, v1alpha1.ConditionSpaceLow, v1alpha1.ConditionDiskFull, v1alpha1.ConditionStatusLost, v1alpha1.ConditionDeletionBlocked,
-		v1alpha1.ConditionFailed, v1alpha1.ConditionDamaged:
-		return c.Status == metav1.ConditionTrue
-	}
-	return c.Status == metav1.ConditionFalse
 }
