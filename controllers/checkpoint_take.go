@@ -113,11 +113,14 @@ func (r takeReconciler) gather(ctx context.Context, cp *v1alpha1.VolumeCheckpoin
 		case len(v.Status.Pins) >= maxPins:
 			return nil, call.Refuse("TooManyPins", "volume %s has %d checkpoints that are not yet stored: wait for them, or delete some", e.Name, maxPins)
 		}
+		if err := r.checkCount(ctx, cp, v); err != nil {
+			return nil, err
+		}
 		// This also leaves a connection open, which the cut must not wait for.
 		if _, err := r.describe(ctx, v); err != nil {
 			return nil, err
 		}
-		e.VolumeID, e.Pin, e.Replicas = v.Status.VolumeID, nextID(v.Status.LastPin), v.Spec.Replicas
+		e.VolumeID, e.Pin, e.Replicas, e.IOLimits = v.Status.VolumeID, nextID(v.Status.LastPin), v.Spec.Replicas, v.Spec.IOLimits
 		if !provisioned(v) {
 			e.Claim = v.Spec.Claim.DeepCopy()
 		} else if e.Claim, err = r.claimSetUp(ctx, v); err != nil {
