@@ -17,7 +17,7 @@ import (
 
 const (
 	// Many of these hit garbage.
-	blockFlips, mapFlips, shardFlips = 16, 8, 16
+	blockFlips, mapFlips, shardFlips, nodeFlips = 16, 8, 16, 4
 	// tailBytes is the end of a log, which is seldom synced when its agent is killed.
 	tailBytes = 4096
 )
@@ -176,6 +176,23 @@ func (s *site) flipShards(ctx context.Context, f fault) (func() error, error) {
 		return slices.DeleteFunc(paths, func(path string) bool { return strings.HasPrefix(filepath.Base(path), ".") })
 	})
 	return func() error { return s.scrubRepository(ctx) }, err
+}
+
+// flipNodeFiles spoils what a node can make anew: its key and certificates, the block
+// index, the attachments' ledgers and the scrub's progress.
+func (s *site) flipNodeFiles(ctx context.Context, f fault) error {
+	if err := s.kill(f.node); err != nil {
+		return err
+	}
+	dir := s.DataDir(f.node)
+	err := s.flipIn(ctx, f, "the data folder", dir, nodeFlips, poolBytes, func(paths []string) []string {
+		part := pick(f.rng, []string{"/tls/", "/index/", "/attachments/", "/scrub"})
+		return slices.DeleteFunc(paths, func(path string) bool { return !strings.Contains(strings.TrimPrefix(path, dir), part) })
+	})
+	if err != nil {
+		return err
+	}
+	return s.reviveLater(ctx, f)
 }
 
 // mendCopy ends a flip, which is a fault for as long as it lies on the disk, by having the copy rebuilt.

@@ -13,37 +13,51 @@ import (
 	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
 
-func agent(f fault) string    { return f.node }
-func controller(fault) string { return sandbox.Controller }
-func apiServer(fault) string  { return sandbox.APIServer }
+func agent(f fault) []string      { return []string{f.node} }
+func everyAgent(f fault) []string { return f.nodes }
+func controller(fault) []string   { return []string{sandbox.Controller} }
+func apiServer(fault) []string    { return []string{sandbox.APIServer} }
 
 var (
-	killedAgent       = &kind{name: "killed agent", harm: transient, weight: 8, process: agent, cause: (*site).killProcess}
-	killedController  = &kind{name: "killed controller", harm: aloof, weight: 3, process: controller, cause: (*site).killProcess}
-	stalledAgent      = &kind{name: "stalled agent", harm: transient, weight: 5, process: agent, cause: (*site).stallProcess}
-	stalledController = &kind{name: "stalled controller", harm: aloof, weight: 2, process: controller, cause: (*site).stallProcess}
-	apiOutage         = &kind{name: "API outage", harm: aloof, weight: 3, process: apiServer, cause: (*site).stopAPI}
+	killedAgent       = &kind{name: "killed agent", harm: transient, weight: 8, processes: agent, cause: (*site).killProcess}
+	killedSite        = &kind{name: "every agent killed", harm: transient, weight: 2, processes: everyAgent, cause: (*site).killProcess}
+	stoppedAgent      = &kind{name: "stopped agent", harm: transient, weight: 3, processes: agent, cause: (*site).stopProcess}
+	killedController  = &kind{name: "killed controller", harm: aloof, weight: 3, processes: controller, cause: (*site).killProcess}
+	stalledAgent      = &kind{name: "stalled agent", harm: transient, weight: 5, processes: agent, cause: (*site).stallProcess}
+	stalledController = &kind{name: "stalled controller", harm: aloof, weight: 2, processes: controller, cause: (*site).stallProcess}
+	apiOutage         = &kind{name: "API outage", harm: aloof, weight: 3, processes: apiServer, cause: (*site).stopAPI}
 	cutAgents         = &kind{name: "cut between agents", harm: transient, weight: 6, cause: (*site).cutAgents}
 	cutAPI            = &kind{name: "cut from the API server", harm: aloof, weight: 3, cause: (*site).cutAPI}
 	cutSites          = &kind{name: "cut between sites", harm: aloof, weight: 2, cause: (*site).cutSites}
 	fullDisk          = &kind{name: "full disk", harm: transient, weight: 4, cause: (*site).fillDisk}
-	wipedNode         = &kind{name: "wiped node", harm: wipes, weight: 4, process: agent, damage: (*site).wipe, cause: (*site).reviveLater}
+	wipedNode         = &kind{name: "wiped node", harm: wipes, weight: 4, processes: agent, damage: (*site).wipe, cause: (*site).reviveLater}
 	flippedBlocks     = &kind{name: "flipped bits in blocks", harm: flips, weight: 3, damage: (*site).flipBlocks, cause: (*site).linger}
 	flippedMetadata   = &kind{name: "flipped bit in metadata", harm: flips, weight: 2, damage: (*site).flipMetadata, cause: (*site).linger}
-	flippedTail       = &kind{name: "flipped bit in a log's tail", harm: flips, weight: 2, process: agent, damage: (*site).flipTail, cause: (*site).reviveLater}
+	flippedTail       = &kind{name: "flipped bit in a log's tail", harm: flips, weight: 2, processes: agent, damage: (*site).flipTail, cause: (*site).reviveLater}
 	flippedShards     = &kind{name: "flipped bits in shards", harm: flips, weight: 3, damage: (*site).flipShards, cause: (*site).linger}
+	flippedNodeFiles  = &kind{name: "flipped bits in a node's other files", harm: transient, weight: 2, processes: agent, cause: (*site).flipNodeFiles}
 
 	kinds = []*kind{
-		killedAgent, killedController, stalledAgent, stalledController, apiOutage, cutAgents, cutAPI, cutSites,
-		fullDisk, wipedNode, flippedBlocks, flippedMetadata, flippedTail, flippedShards,
+		killedAgent, killedSite, stoppedAgent, killedController, stalledAgent, stalledController, apiOutage, cutAgents, cutAPI, cutSites,
+		fullDisk, wipedNode, flippedBlocks, flippedMetadata, flippedTail, flippedShards, flippedNodeFiles,
 	}
 )
 
 func (s *site) linger(ctx context.Context, f fault) error { return sleep(ctx, f.length) }
 
 func (s *site) killProcess(ctx context.Context, f fault) error {
-	s.record(s.name, f, "SIGKILL to %s for %v", f.process(f), f.length)
-	if err := s.kill(f.process(f)); err != nil {
+	s.record(s.name, f, "SIGKILL to %v for %v", f.victims(), f.length)
+	if err := s.kill(f.victims()...); err != nil {
+		return err
+	}
+	return s.reviveLater(ctx, f)
+}
+
+// stopProcess makes an agent hand its volumes over, in the middle of the episode's other faults.
+func (s *site) stopProcess(ctx context.Context, f fault) error {
+	s.record(s.name, f, "SIGTERM to %v for %v", f.victims(), f.length)
+	s.setKilled(f.victims(), true)
+	if err := s.Stop(f.victims()...); err != nil {
 		return err
 	}
 	return s.reviveLater(ctx, f)
@@ -53,11 +67,11 @@ func (s *site) reviveLater(ctx context.Context, f fault) error {
 	if err := sleep(ctx, f.length); err != nil {
 		return err
 	}
-	return s.revive(ctx, f.process(f))
+	return s.revive(ctx, f.victims()...)
 }
 
 func (s *site) stallProcess(ctx context.Context, f fault) error {
-	name := f.process(f)
+	name := f.victims()[0]
 	s.record(s.name, f, "SIGSTOP to %s for %v", name, f.length)
 	return errors.Join(s.Signal(name, syscall.SIGSTOP), sleep(ctx, f.length), s.Signal(name, syscall.SIGCONT))
 }

@@ -115,7 +115,7 @@ func (s *site) connect(ctx context.Context, node, volume string, work func(*nbdc
 		if err == nil {
 			return nil
 		}
-		if !errors.Is(err, nbdclient.ErrDisconnected) || ctx.Err() != nil || s.Running(node) && s.Pid(node) == agent {
+		if !errors.Is(err, nbdclient.ErrDisconnected) || ctx.Err() != nil || !s.isKilled(node) && s.Pid(node) == agent {
 			return errors.Join(context.Cause(ctx), fmt.Errorf("volume %s through %s in %s: %w", volume, node, s.name, err))
 		}
 		s.count(reconnections, 1)

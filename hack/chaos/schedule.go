@@ -29,8 +29,8 @@ type kind struct {
 	name   string
 	harm   harm
 	weight int
-	// process is the one that it kills or stalls, if any.
-	process func(fault) string
+	// processes are those that it kills or stalls, if any.
+	processes func(fault) []string
 	// damage, if the kind has any, comes before the episode's other faults. mend comes after them.
 	damage func(*site, context.Context, fault) (mend func() error, err error)
 	// cause returns when the fault has been healed.
@@ -41,8 +41,16 @@ type fault struct {
 	*kind
 	// node is the victim, if the kind has one. rng makes the kind's other choices.
 	node          string
+	nodes         []string
 	rng           *rand.Rand
 	delay, length time.Duration
+}
+
+func (f fault) victims() []string {
+	if f.processes == nil {
+		return nil
+	}
+	return f.processes(f)
 }
 
 // episode is faults that overlap. Only the first may destroy data.
@@ -70,7 +78,7 @@ func (s *site) schedule() iter.Seq[episode] {
 }
 
 func drawFault(rng *rand.Rand, k *kind, nodes []string) fault {
-	f := fault{kind: k, node: pick(rng, nodes), rng: rand.New(rand.NewPCG(rng.Uint64(), 0))}
+	f := fault{kind: k, node: pick(rng, nodes), nodes: nodes, rng: rand.New(rand.NewPCG(rng.Uint64(), 0))}
 	// Some end before anyone notices, most outlast a failover, and a few outlast replaceAfter.
 	f.length = pick(rng, []time.Duration{
 		between(rng, 300*time.Millisecond, time.Second), between(rng, time.Second, 2*time.Second), between(rng, time.Second, 4*time.Second),
@@ -107,7 +115,7 @@ func (e episode) admits(f fault) bool {
 		return false
 	}
 	return !slices.ContainsFunc(e.faults, func(other fault) bool {
-		return other.process != nil && f.process != nil && other.process(other) == f.process(f) ||
+		return slices.ContainsFunc(f.victims(), func(name string) bool { return slices.Contains(other.victims(), name) }) ||
 			f.kind == fullDisk && other.node == f.node && (other.kind == fullDisk || other.kind == wipedNode)
 	})
 }
@@ -115,8 +123,8 @@ func (e episode) admits(f fault) bool {
 // shortSchedule has each kind once, at one site or the other.
 func shortSchedule(rng *rand.Rand, site string, nodes []string) (episodes []episode) {
 	for _, together := range map[string][][]*kind{
-		"east": {{killedAgent, cutAgents, cutSites}, {flippedBlocks}, {flippedTail, killedController}, {wipedNode}},
-		"west": {{fullDisk, stalledController}, {stalledAgent, cutAPI}, {flippedMetadata}, {apiOutage}, {flippedShards}},
+		"east": {{killedAgent, cutAgents, cutSites}, {flippedBlocks}, {flippedTail, killedController}, {wipedNode}, {stoppedAgent}},
+		"west": {{fullDisk, stalledController}, {stalledAgent, cutAPI}, {flippedMetadata}, {killedSite}, {flippedNodeFiles, apiOutage}, {flippedShards}},
 	}[site] {
 		var e episode
 		for _, k := range together {

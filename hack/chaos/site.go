@@ -91,6 +91,12 @@ func (s *site) setKilled(names []string, killed bool) {
 	}
 }
 
+func (s *site) isKilled(name string) bool {
+	s.mortality.Lock()
+	defer s.mortality.Unlock()
+	return s.killed[name]
+}
+
 func (s *site) kill(names ...string) error {
 	s.setKilled(names, true)
 	return s.Kill(names...)
