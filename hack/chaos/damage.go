@@ -132,7 +132,7 @@ func (s *site) flipCopy(ctx context.Context, f fault, volumes []sandbox.Volume, 
 		return nil, fmt.Errorf("%s has no copy", f.node)
 	}
 	v := pick(f.rng, volumes)
-	return func() error { return s.mendCopy(ctx, f, &v) }, s.flipIn(ctx, f, v.Name, s.CopyDir(&v, f.node), bits, last, choose)
+	return func() error { return s.mendCopy(ctx, f, v.Name) }, s.flipIn(ctx, f, v.Name, s.CopyDir(&v, f.node), bits, last, choose)
 }
 
 func (s *site) flipBlocks(ctx context.Context, f fault) (func() error, error) {
@@ -195,15 +195,16 @@ func (s *site) flipNodeFiles(ctx context.Context, f fault) error {
 	return s.reviveLater(ctx, f)
 }
 
-// mendCopy ends a flip, which is a fault for as long as it lies on the disk, by having the copy rebuilt.
-func (s *site) mendCopy(ctx context.Context, f fault, v *sandbox.Volume) error {
-	if err := s.secure(ctx); err != nil {
-		return err
+// mendCopy ends a flip, which is a fault for as long as it lies on the disk. In half
+// of the cases the agent starts anew first, so that its recovery meets the damage.
+func (s *site) mendCopy(ctx context.Context, f fault, volume string) error {
+	if f.processes == nil && f.rng.IntN(2) == 0 {
+		if _, err := s.killSpare(ctx, f.node); err != nil {
+			return err
+		}
+		if err := s.revive(ctx, f.node); err != nil {
+			return err
+		}
 	}
-	f.kind = &kind{name: "wiped node"}
-	mend, err := s.wipe(ctx, f)
-	if err != nil {
-		return err
-	}
-	return inOrder(func() error { return s.revive(ctx, f.node) }, mend)
+	return s.verifyVolume(ctx, volume)
 }

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -107,6 +109,47 @@ func (s *site) scrubRepository(ctx context.Context) error {
 	}
 	s.note(s.name, "the repository's scrub mended %d objects", r.Status.LastScrub.RepairedObjects)
 	return nil
+}
+
+// verifyVolume has the product scrub and compare a volume's copies, until it has found
+// all of them whole. One that it cannot mend has to be replaced meanwhile.
+func (s *site) verifyVolume(ctx context.Context, name string) error {
+	return s.await(ctx, func(ctx context.Context) error {
+		check := &v1alpha1.VolumeVerification{
+			ObjectMeta: metav1.ObjectMeta{Namespace: metav1.NamespaceDefault, Name: fmt.Sprint(name, "-", time.Now().UnixNano())},
+			Spec:       v1alpha1.VolumeVerificationSpec{Volume: name},
+		}
+		v := sandbox.NewVolume(name, 0, 0)
+		err := inOrder(
+			func() error { return awaitObject(ctx, s, v, sandbox.Healthy) },
+			func() error { return s.create(ctx, check) },
+			func() error {
+				return awaitObject(ctx, s, check, func(c *v1alpha1.VolumeVerification) bool {
+					return sandbox.Holds(c.Status.Conditions, v1alpha1.ConditionCompleted) || sandbox.Holds(c.Status.Conditions, v1alpha1.ConditionFailed)
+				})
+			},
+			func() error { return awaitObject(ctx, s, v, sandbox.Healthy) },
+			func() error { return s.remove(ctx, check.DeepCopy()) },
+		)
+		if err != nil {
+			return err
+		}
+		var results []string
+		unchecked := v.Status.InSync
+		for _, c := range check.Status.Copies {
+			if c.Result == v1alpha1.CopyDiffers {
+				s.fail(fmt.Errorf("the copies of %s in %s differ: %+v", name, s.name, check.Status))
+			}
+			s.count(blocksMended, int(c.MendedBlocks))
+			results = append(results, fmt.Sprintf("%s %s (%d mended)", c.Node, cmp.Or(c.Result, "unfinished"), c.MendedBlocks))
+			unchecked = slices.DeleteFunc(unchecked, func(m v1alpha1.Member) bool { return m.ID == c.ID })
+		}
+		s.note(s.name, "a verification of %s found %s", name, strings.Join(results, ", "))
+		if len(unchecked) > 0 || !sandbox.Holds(check.Status.Conditions, v1alpha1.ConditionIntact) {
+			return errors.Join(fmt.Errorf("%s is not known to be whole: %+v", name, check.Status), sleep(ctx, time.Second))
+		}
+		return nil
+	})
 }
 
 // verifyCopies reads each node's copies while the other nodes are dead, so it relies

@@ -26,6 +26,7 @@ const (
 	reconnections       = "connections lost with their agent"
 	stepsRefused        = "guests' steps refused on a full disk"
 	checkpointsGivenUp  = "checkpoints given up on a full disk"
+	blocksMended        = "blocks mended by verifications"
 	checkpointsVerified = "checkpoints restored and verified"
 	migrationsVerified  = "migrations verified"
 	farStatesVerified   = "states of the far copy verified"
@@ -94,7 +95,7 @@ func (c *campaign) report() {
 		names = append(names, k.name)
 	}
 	rows(names...)
-	rows(packetsDropped, reconnections, stepsRefused, checkpointsGivenUp)
+	rows(packetsDropped, reconnections, stepsRefused, checkpointsGivenUp, blocksMended)
 	rows(checkpointsVerified, migrationsVerified, farStatesVerified, copiesVerified)
 	_ = table.Flush()
 	var written, verified int64
@@ -129,7 +130,7 @@ func (s *site) preserve() error {
 	}
 	var errs []error
 	var objects []byte
-	for _, kind := range []string{"ReplicatedVolume", "StorageNode", "VolumeCheckpoint", "CheckpointRepository", "WANMigration", "RemoteSite", "VolumeTombstone"} {
+	for _, kind := range []string{"ReplicatedVolume", "StorageNode", "VolumeCheckpoint", "CheckpointRepository", "WANMigration", "RemoteSite", "VolumeTombstone", "VolumeVerification"} {
 		var list unstructured.UnstructuredList
 		list.SetGroupVersionKind(v1alpha1.GroupVersion.WithKind(kind + "List"))
 		if err := s.Client().List(context.Background(), &list); err != nil {

@@ -52,6 +52,7 @@ func newSite(c *campaign, name string, nodes int, wan netns.Host) (*site, error)
 	flags := map[string][]string{sandbox.Controller: {"--replace-after", replaceAfter.String()}}
 	for i := range nodes {
 		s.nodes = append(s.nodes, sandbox.NodeName(i+1))
+		flags[s.nodes[i]] = []string{"--scrub-interval", "1m"}
 	}
 	for _, process := range append([]string{sandbox.APIServer, sandbox.Controller}, s.nodes...) {
 		if s.hosts[process], err = c.router.AddHost(); err != nil {
