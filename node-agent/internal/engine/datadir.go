@@ -7,11 +7,14 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/google/uuid"
 	"golang.org/x/sys/unix"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/disk"
+	"github.com/godwit-storage/godwit/node-agent/internal/ledger"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
+	"github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
 const (
@@ -48,6 +51,12 @@ func openDataDir(o Options) (*dataDir, error) {
 		return nil, errors.Join(err, lock.Close())
 	}
 	return &dataDir{lock: lock, home: home, ledgers: filepath.Join(o.DataDir, "attachments")}, nil
+}
+
+// discardLedger is for a volume that is gone and has no runner. The socket's ledger
+// outlasts its attachment, and would otherwise stay for every volume ever opened.
+func (d *dataDir) discardLedger(volume uuid.UUID) {
+	ledger.Discard(d.home.FS, ledger.Path(d.ledgers, volume.String(), replication.Unrestricted))
 }
 
 func (d *dataDir) close() error { return d.lock.Close() }

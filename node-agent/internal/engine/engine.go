@@ -195,6 +195,8 @@ func (e *Engine) Forget(volume VolumeID) {
 	if r := e.runners[id]; r != nil {
 		r.configure(replication.Config{})
 		r.do(func() { r.host.Detach(blockio.ErrShutdown) })
+	} else {
+		e.data.discardLedger(id)
 	}
 	// After the detachment, so that the requests which this lets go are failed.
 	e.limitLocked(id)
@@ -245,6 +247,9 @@ func (e *Engine) retire(r *runner) bool {
 		return false
 	}
 	delete(e.runners, r.id)
+	if _, assigned := e.volumes[r.id]; !assigned {
+		e.data.discardLedger(r.id)
+	}
 	return true
 }
 

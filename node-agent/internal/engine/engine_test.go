@@ -207,6 +207,35 @@ func TestForgetKeepsDataAndFreeDeletesIt(t *testing.T) {
 	}
 }
 
+func TestForgottenVolumeLeavesNoLedger(t *testing.T) {
+	c := newCluster(t)
+	n := c.nodes["c"]
+	ledgers := func(want int) func() bool {
+		return func() bool {
+			files, err := os.ReadDir(n.data.ledgers)
+			return err == nil && len(files) == want
+		}
+	}
+	for id, inUse := range map[VolumeID]bool{first: true, second: false} {
+		c.create(id)
+		d := c.open("c", id)
+		c.await("a ledger", ledgers(1))
+		if inUse {
+			n.Forget(id)
+		}
+		d.Close()
+		if !inUse {
+			c.await("the runner to retire", func() bool {
+				n.mu.RLock()
+				defer n.mu.RUnlock()
+				return len(n.runners) == 0
+			})
+			n.Forget(id)
+		}
+		c.await("the ledger to go", ledgers(0))
+	}
+}
+
 func TestIDsThatAreNotUUIDsReachNoPath(t *testing.T) {
 	a := newCluster(t).nodes["a"]
 	if err := a.Free("../volumes"); err == nil || !strings.Contains(err.Error(), "not a UUID") {

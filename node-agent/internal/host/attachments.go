@@ -1,8 +1,6 @@
 package host
 
 import (
-	"fmt"
-	"path/filepath"
 	"slices"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
@@ -36,7 +34,7 @@ func (h *Host) Join(grant rep.Grant) *Client {
 }
 
 func (h *Host) ledgerPath(grant rep.Grant) string {
-	return filepath.Join(h.LedgerDir, fmt.Sprintf("%s.%d", h.Name, grant))
+	return ledger.Path(h.LedgerDir, h.Name, grant)
 }
 
 func (h *Host) attach(grant rep.Grant) *attachment {

@@ -57,6 +57,20 @@ func decode(b [size]byte) (entry, bool) {
 	return e, [size]byte(e.encode(nil)) == b && e.id != 0 && e.run < maxRun
 }
 
+// Path returns where in a folder the ledger of a volume's attachment is.
+func Path(dir, volume string, grant rep.Grant) string {
+	return filepath.Join(dir, fmt.Sprintf("%s.%d", volume, grant))
+}
+
+// Discard removes a ledger that has no loss to tell of. A failure costs only its space.
+func Discard(fs disk.FS, path string) {
+	if b, _ := disk.ReadFile(fs, path); len(b) == size {
+		if last, ok := decode([size]byte(b)); ok && last.unsynced == 0 {
+			_ = fs.Remove(path)
+		}
+	}
+}
+
 // Open starts a run. It goes on from the last if the file has one of this boot,
 // and otherwise takes the fresh ID. It leaves alone what a later release wrote in this boot.
 func Open(fs disk.FS, path, boot string, fresh rep.AttachmentID) (*Ledger, rep.Heritage, error) {
