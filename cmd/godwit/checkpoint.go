@@ -124,7 +124,7 @@ func checkpointRows(items []v1alpha1.VolumeCheckpoint, l layout) [][]string {
 func checkpointDeleteCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "delete CHECKPOINT...",
-		Short:   "Delete checkpoints; none is if a name is wrong",
+		Short:   "Delete checkpoints, once every name is found",
 		Example: "  godwit checkpoint delete before-upgrade",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 || slices.Contains(args, "") {

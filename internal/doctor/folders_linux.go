@@ -80,7 +80,7 @@ func propagation(m mount.MountInfo, folder string) verdict {
 	if slices.ContainsFunc(m.OptionalFields, func(field string) bool { return strings.HasPrefix(field, "shared:") }) {
 		return ok("%s is on a shared mount.", folder)
 	}
-	return failed("Run mount --make-rshared on "+m.MountPoint+", at every boot.", "%s is not on a shared mount, so pods would not see their volumes.", folder)
+	return failed("Have the host run this at every boot: mount --make-rshared "+m.MountPoint, "%s is not on a shared mount, so pods would not see their volumes.", folder)
 }
 
 func (n Node) kubeletFolder(m mount.MountInfo) verdict {

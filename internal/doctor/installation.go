@@ -29,9 +29,9 @@ func (c cluster) checkInstallation(ctx context.Context, r *Report, controller st
 	var nodes v1alpha1.StorageNodeList
 	if err := c.api.List(ctx, &nodes); err != nil {
 		r.add("agents", unreadable("storage nodes", err))
-		return
+	} else {
+		r.add("agents", c.agents(nodes.Items))
 	}
-	r.add("agents", c.agents(nodes.Items))
 	if len(nodes.Items) > 0 {
 		r.add("certificates", c.certificates(nodes.Items, time.Now())...)
 		r.add("versions", c.versions(nodes.Items, version.String()))

@@ -9,7 +9,7 @@ import (
 )
 
 const lvmMend = `In the section devices of /etc/lvm/lvm.conf, begin global_filter with "r|^/dev/loop|", "r|^/dev/nbd|". ` +
-	`End it with no "a|.*|", which would accept the devices by their other names.`
+	`Do not end it with "a|.*|", which would accept the devices by their other names.`
 
 // Each distribution's lvm.conf shows its own defaults in comments.
 var devicesFileByDefault = regexp.MustCompile(`(?m)^\s*# use_devicesfile = 1$`)

@@ -112,7 +112,7 @@ var manual = []struct {
 	{"NamespaceNotAllowed MachinesNotAllowed QuotaExceeded", problem("Change the RemoteSite, in the cluster that the message speaks of.", "kubectl edit remotesite/{site}")},
 	{"NamespaceMissing NotMirrored InvalidOffer FarCopyTooSmall", problem("Mend it at the other site. It then goes on by itself.", watch)},
 	{"Lagging", problem("The guest writes faster than the link or the bandwidth limit carries. Raise that, or the lag target.", "godwit mirror status {name} -n {namespace}", describeSite)},
-	{"Diverged", problem("Decide whose writes are to lose, and run godwit mirror yield at that site only. They are kept as a checkpoint.", "godwit mirror yield --help")},
+	{"Diverged", problem("Decide whose writes are to lose, and run godwit mirror yield at that site only. They are kept as a checkpoint.", "godwit mirror status {name} -n {namespace}", "godwit mirror yield --help")},
 	{"TargetRefused TargetUnsuitable TargetTooSmall TargetFailed", problem("Mend the NBD server or its export.", describeSite)},
 	{"PauseTooLong", problem("Raise spec.maxPause, or wait for a quieter moment.", edit)},
 	{"VolumeBusy Migrating Migrated AlreadyMigrated Switched", problem("See which migration has the volume.", "kubectl get wanmigrations -n {namespace}")},

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os/exec"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -172,7 +173,14 @@ func TestADivergenceLosesNothingAndFailbackSendsTheDifference(t *testing.T) {
 	s := rig.NewSites(t, rig.Config{Shape: sandbox.Shape{Nodes: 2, Capacity: "64Mi"}}, relay.Shape{})
 	east, west := s.East, s.West
 	_, model := east.Filled("db", size, 2)
-	east.Patch("db", `{"spec":{"mirror":{"site":"west","replicas":1}}}`)
+	mustOrder(t, east, "start", "db", "--site", "west", "--replicas", "1")
+	east.Eventually(func() error {
+		out, err := order(t, east, "status")
+		if err == nil && !regexp.MustCompile(`db +west +Source +WithinTarget +0s +0B`).MatchString(out) {
+			err = errors.New(out)
+		}
+		return err
+	})
 	if far := west.Await("db", mirrored); far.Spec.Replicas != 1 {
 		t.Errorf("the far copy has %d replicas", far.Spec.Replicas)
 	}
@@ -223,6 +231,8 @@ func TestADivergenceLosesNothingAndFailbackSendsTheDifference(t *testing.T) {
 		return model.Verify(disk)
 	})
 	refusals(t, s)
+	mustOrder(t, east, "stop", "db")
+	east.Await("db", func(v *sandbox.Volume) bool { return v.Status.Mirror == nil })
 }
 
 // refusals shares the sites of another test, as starting two more would cost more than it does.
