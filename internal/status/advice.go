@@ -47,7 +47,7 @@ var manual = []struct {
 	reasons string
 	advice
 }{
-	{"Starting Stopping Pending Queued Uploading Filling CatchingUp Switching Copying Converging PostCopy Verifying Receiving Borrowing " +
+	{"Waiting Starting Stopping Pending Queued Uploading Filling CatchingUp Switching Copying Converging PostCopy Verifying Receiving Borrowing " +
 		"Evacuating Promoting FailingOver Repairing Collecting Restoring Growing Busy RolledBack Superseded SourceNotReady CheckpointNotReady ClaimDeleting NoAuthority",
 		waiting("Nothing is needed unless it lasts.", watch)},
 	{"Held", waiting("Let it switch when you are ready.", `kubectl patch {self} --type merge -p {"spec":{"holdSwitch":false}}`)},
@@ -68,13 +68,14 @@ var manual = []struct {
 	{"PoolFull PoolFilling", problem("Make room: run fstrim in the guests, delete volumes or checkpoints, or add space.", listNodes)},
 	{"Unmendable BadBlock DigestMismatch", problem("Find the bad ranges. Then overwrite them, or restore a checkpoint.", volumesStatus)},
 	{"ReplicatedVolume/Unmendable ReplicatedVolume/BadBlock", problem("Find the bad ranges. Then overwrite them, or restore a checkpoint.", "godwit verify {name} -n {namespace}", listCheckpoint)},
+	{"Differs Unreadable", problem("Overwrite the ranges that it lists, or restore a checkpoint. Then delete it.", describe, listCheckpoint)},
 	{"RetainedVolumeNotFound RetainedVolumeHeld RetainedVolumeFreed", problem("Create the volume again, naming retained data that is free.", "kubectl get retainedvolumes")},
 	{"RetainedVolumeLarger TooSmall", problem("Raise spec.size.", edit)},
 	{"ClaimRefused CheckpointRefused ObjectRefused SecretRefused", problem("See whether a quota or a policy of the namespace is in the way.", "kubectl describe resourcequota,limitrange -n {namespace}")},
 	{"PersistentVolumeTaken", problem("See which claim the PersistentVolume is for.", "kubectl get persistentvolumes")},
 	{"NameTaken", problem("See what has the name, at the site that the message speaks of.", "kubectl get replicatedvolumes,persistentvolumeclaims -n {namespace}", describeSite)},
 	{"InUse", problem("Stop what uses it.", volumesStatus+" -o wide", "kubectl get pods -n {namespace}")},
-	{"VolumeUnavailable HolderUnavailable NotServing CutFailed PinMissing PinLost NoState LoadRefused", problem("Get the volume well first.", volumesStatus, listNodes)},
+	{"VolumeUnavailable CopyLeft HolderUnavailable NotServing CutFailed PinMissing PinLost NoState LoadRefused", problem("Get the volume well first.", volumesStatus, listNodes)},
 	{"VolumeNotFound VolumeDeleted VolumeReplaced VolumeNotChosen SourceAmbiguous", problem("Create it again, naming a volume that exists.", listVolumes)},
 	{"StateUnreadable UnknownVersion", problem("Run the same release on every node, and at both sites.", "godwit version")},
 
@@ -82,6 +83,7 @@ var manual = []struct {
 	{"SourceNotFound SourceFailed SourceDamaged CheckpointNotFound CheckpointDeleted CheckpointFailed NotInRepository",
 		problem("See which checkpoints can be used.", listCheckpoint)},
 	{"TooManyPins Delayed", problem("See why the earlier checkpoints are not stored.", listCheckpoint)},
+	{"TooManyCheckpoints", problem("Delete checkpoints that are no longer needed, or have their schedule keep fewer.", listCheckpoint)},
 	{"ChunkLost DeletedElsewhere DraftDamaged", problem("Take a new checkpoint, and then delete this one.", listCheckpoint)},
 	{"Damaged", problem("Take new checkpoints in place of the damaged ones.", "godwit checkpoint list -A")},
 	{"HasCheckpoints", problem("Delete the checkpoints that are no longer needed.", "godwit checkpoint list -A -o wide")},

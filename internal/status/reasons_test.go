@@ -14,11 +14,11 @@ import (
 	"testing"
 )
 
-// needNoAdvice are the reasons of conditions that are well, and those that only events have.
+// needNoAdvice are the reasons of conditions that are well, and those that no condition has.
 var needNoAdvice = strings.Fields(`
-	AgentAlive Arrived Available Checked Claimed Configured Connected DryRun Evacuated Filled Found Granted HandedOver HasRoom Healthy
-	InSync Issued NoLastCopy Paired PinOnly Placed Restored Scheduled Serving Stored Taken Whole WithinTarget
-	CheckpointSkipped CopyLeaving CopyPlaced CopyRemoved ShardsLeft`)
+	AgentAlive Arrived Available Checked Claimed Configured Connected DryRun Equal Evacuated Filled Found Granted HandedOver HasRoom Healthy
+	InSync Issued NoLastCopy Paired PinOnly Placed Restored Scheduled Serving Stored Taken Verified Whole WithinTarget
+	CheckpointSkipped CopyLeaving CopyPlaced CopyRemoved Lost ShardsLeft`)
 
 // Reasons travel from agents and other sites into conditions, so the test reads them from the source.
 func TestEveryReasonHasAdvice(t *testing.T) {
