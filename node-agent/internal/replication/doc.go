@@ -12,5 +12,5 @@
 //   - deliver the messages of one link in order and without gaps, between its
 //     LinkUp and its LinkDown.
 //
-// docs/replication.md gives the rules and why they are safe.
+// docs/internals/replication.md gives the rules and why they are safe.
 package replication
