@@ -137,7 +137,7 @@ func Run(ctx context.Context, o Options) error {
 		cancel()
 		return errors.Join(err, e.Run(ended, peers))
 	}
-	scrapes.Watch(metrics.Parts{Engine: e, Pairs: pairs, Identity: identity})
+	scrapes.Watch(metrics.Parts{Engine: e, Pairs: pairs, Identity: identity, Scrubs: duties.scrubs, ScrubInterval: o.ScrubInterval})
 	o.Log.Info("agent started", "node", o.Node, "address", address, "socket", o.NBDSocket)
 
 	watching := start(ctx, func(ctx context.Context) error { cluster.Run(ctx, e); return nil })

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -17,13 +18,16 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/lockstep"
 	"github.com/godwit-storage/godwit/node-agent/internal/meter"
+	"github.com/godwit-storage/godwit/node-agent/internal/scrub"
 )
 
 // Parts are what an agent's metrics describe.
 type Parts struct {
-	Engine   *engine.Engine
-	Pairs    *lockstep.Service
-	Identity *pki.Identity
+	Engine        *engine.Engine
+	Pairs         *lockstep.Service
+	Identity      *pki.Identity
+	Scrubs        *scrub.Service
+	ScrubInterval time.Duration
 }
 
 // Agent answers scrapes. It is safe for concurrent use.
@@ -53,13 +57,21 @@ func (a *Agent) collect(to series.Sink) {
 	}
 	describePool(to, parts.Engine.Pool().Stats())
 	describeIdentity(to, parts.Identity)
+	scrubs := parts.Scrubs.Stats()
+	describeScrubs(to, scrubs, parts.ScrubInterval)
 	for _, v := range parts.Engine.Stats() {
 		namespace, name := split(v.Export)
 		if v.Traffic != nil {
 			describeTraffic(to, v.Traffic, namespace, name)
+			held, waited := parts.Engine.Throttled(v.ID)
+			to.Add(throttledRequests, float64(held), namespace, name)
+			to.Add(throttledSeconds, waited.Seconds(), namespace, name)
 		}
 		if v.Copy != nil {
 			describeCopy(to, v.Copy, namespace, name)
+			if scrubbed, ok := scrubs.Copies[v.ID]; ok {
+				describeScrubbed(to, scrubbed, namespace, name)
+			}
 		}
 	}
 	if stats := a.pairs.get(parts.Pairs.Stats); stats != nil {

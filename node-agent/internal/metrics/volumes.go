@@ -8,10 +8,12 @@ import (
 )
 
 var (
-	requestSeconds = series.Histogram("volume_request_seconds", "The time from a client's request to its answer.", "namespace", "volume", "op")
-	requestBytes   = series.Counter("volume_request_bytes_total", "The bytes in requests that succeeded.", "namespace", "volume", "op")
-	requestErrors  = series.Counter("volume_request_errors_total", "Requests that ended in an error.", "namespace", "volume", "op")
-	inFlight       = series.Gauge("volume_requests_in_flight", "Requests that wait for an answer.", "namespace", "volume")
+	requestSeconds    = series.Histogram("volume_request_seconds", "The time from a client's request to its answer.", "namespace", "volume", "op")
+	requestBytes      = series.Counter("volume_request_bytes_total", "The bytes in requests that succeeded.", "namespace", "volume", "op")
+	requestErrors     = series.Counter("volume_request_errors_total", "Requests that ended in an error.", "namespace", "volume", "op")
+	inFlight          = series.Gauge("volume_requests_in_flight", "Requests that wait for an answer.", "namespace", "volume")
+	throttledRequests = series.Counter("volume_throttled_requests_total", "Requests that a volume's limits held back.", "namespace", "volume")
+	throttledSeconds  = series.Counter("volume_throttled_seconds_total", "The sum of the requests' waits for a volume's limits.", "namespace", "volume")
 
 	liveBytes      = series.Gauge("replica_live_bytes", "The data in a copy that the volume or a pin needs.", "namespace", "volume")
 	pinnedBytes    = series.Gauge("replica_pinned_bytes", "An upper bound on the live data that only pins need.", "namespace", "volume")
