@@ -37,6 +37,10 @@ agent:
   catchUpRate: 400Mi
   # The most to read each second for checkpoints of volumes that are being written; 0 for no limit.
   uploadRate: 12Mi
+  # How often each copy is read and checked. "0" means never.
+  scrubInterval: 168h
+  # The most that scrubs and verifications read each second. "0" means no limit.
+  scrubRate: 64Mi
   mapCache: 128Mi
   extraArgs: []
   # There are no limits, because throttling or killing an agent stalls its node's volumes.
@@ -53,6 +57,10 @@ controller:
   replicas: 2
   # How long a node may be away before its copies are replaced.
   replaceAfter: 5m
+  # The share of a pool that its volumes' sizes may add up to. 0 is no limit. A StorageNode can set its own.
+  overcommitPercent: 0
+  # How full a pool is when it is reported as filling. A StorageNode can set its own.
+  spaceWarningPercent: 80
   extraArgs: []
   nodeSelector: {}
   tolerations: []
@@ -122,3 +130,28 @@ storageClass:
   # What moves to the node of the VM that uses a volume: None, Primary or Replica.
   followVM: Primary
   fsType: ext4
+
+# For Prometheus and Grafana. The pods serve /metrics whether or not this is enabled.
+monitoring:
+  enabled: false
+  # These two are made only if the cluster has the Prometheus Operator's CRDs.
+  serviceMonitors:
+    enabled: true
+    # What your Prometheus selects them by, such as {release: kube-prometheus-stack}.
+    labels: {}
+    # Empty means Prometheus's own. The alerts need a minute or less.
+    interval: ""
+  alerts:
+    enabled: true
+    labels: {}
+    # Where you publish docs/runbooks.md. Empty leaves that path in the alerts.
+    runbookURL: ""
+    # Names of alerts to leave out.
+    disabled: []
+  # ConfigMaps for Grafana's sidecar.
+  dashboards:
+    enabled: true
+    # Empty means the release's.
+    namespace: ""
+    labels: {grafana_dashboard: "1"}
+    annotations: {}

@@ -45,6 +45,8 @@ spec:
             {{- end }}
             - --catch-up-rate={{ .Values.agent.catchUpRate }}
             - --upload-rate={{ .Values.agent.uploadRate }}
+            - --scrub-interval={{ .Values.agent.scrubInterval }}
+            - --scrub-rate={{ .Values.agent.scrubRate }}
             - --map-cache={{ .Values.agent.mapCache }}
             - --log-level={{ .Values.logLevel }}
             {{- range .Values.agent.extraArgs }}

@@ -37,6 +37,8 @@ spec:
             - --image=$(IMAGE)
             - --csi-socket=/csi/csi.sock
             - --replace-after={{ .Values.controller.replaceAfter }}
+            - --overcommit-percent={{ int .Values.controller.overcommitPercent }}
+            - --space-warning-percent={{ int .Values.controller.spaceWarningPercent }}
             - --metrics-bind-address=:8080
             - --health-probe-bind-address=:8081
             {{- if .Values.portal.enabled }}
