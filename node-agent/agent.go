@@ -143,7 +143,7 @@ func Run(ctx context.Context, o Options) error {
 	watching := start(ctx, func(ctx context.Context) error { cluster.Run(ctx, e); return nil })
 	links, calls := call.Split(peers)
 	storing := start(ctx, func(ctx context.Context) error { return e.Run(ctx, links) })
-	indexing := start(ctx, func(ctx context.Context) error { duties.index.Run(ctx, e.Pool(), cluster.Catalogs()); return nil })
+	tending := start(ctx, func(ctx context.Context) error { duties.run(ctx, e, cluster); return nil })
 	answering := start(ctx, func(ctx context.Context) error { return serveCalls(ctx, o, calls, identity, duties, e, pairs) })
 	serving := start(ctx, func(ctx context.Context) error { return nbd.Serve(ctx, clients, measuredExports{pairs, e}, o.Log) })
 	pairing := start(ctx, func(ctx context.Context) error { return pairs.Run(ctx, hypervisors) })
@@ -169,7 +169,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 	// Clients are disconnected first, so that they send their requests again rather
 	// than see them fail. The cluster goes last: handing over needs it.
-	err = errors.Join(checking.stop(), publishing.stop(), answering.stop(), indexing.stop())
+	err = errors.Join(checking.stop(), publishing.stop(), answering.stop(), tending.stop())
 	serving.cancel()
 	select {
 	case <-serving.done:
