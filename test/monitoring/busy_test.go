@@ -33,12 +33,11 @@ type stage struct {
 	*rig.Cluster
 	*prometheus
 	targets []target
-	standby string
 }
 
 func newStage(t *testing.T) *stage {
 	testenv.Tool(t, "prometheus", "prometheus")
-	programs, dir, s := rig.Programs(t), t.TempDir(), &stage{standby: freeAddress(t)}
+	programs, dir, s, standby := rig.Programs(t), t.TempDir(), &stage{}, freeAddress(t)
 	rig.TakeTurn(t)
 	var up errgroup.Group
 	start := func(name string, nodes int) *rig.Cluster {
@@ -60,10 +59,10 @@ func newStage(t *testing.T) *stage {
 	}
 	s.Cluster = start("east", 3)
 	west := start("west", 1)
-	s.targets = append(s.targets, target{"east", "controller", s.standby})
+	s.targets = append(s.targets, target{"east", "controller", standby})
 	s.prometheus = startPrometheus(t, s.targets)
 	must(t, up.Wait())
-	background(t, programs.Godwit, "controller", "--kubeconfig", s.Kubeconfig(), "--namespace", sandbox.Namespace, "--metrics-bind-address", s.standby)
+	background(t, programs.Godwit, "controller", "--kubeconfig", s.Kubeconfig(), "--namespace", sandbox.Namespace, "--metrics-bind-address", standby)
 	_, err := s.LinkTo(s.Ctx, west.Sandbox, relay.Shape{})
 	must(t, err)
 	return s
@@ -100,10 +99,10 @@ func TestPrometheusSeesWhatABusyClusterDoes(t *testing.T) {
 	s.Must(s.Client().Patch(s.Ctx, &v1alpha1.StorageNode{ObjectMeta: metav1.ObjectMeta{Name: guest}},
 		client.RawPatch(types.MergePatchType, []byte(`{"spec":{"overcommitPercent":300}}`))))
 	s.runPair()
+	s.sees(`godwit_volume_throttled_seconds_total{volume="db",node=%q} > 0 and godwit_volume_throttled_requests_total > 0`, guest)
 	load.Finish()
 	counted, pin := s.countAndDamage()
 
-	s.sees(`godwit_volume_throttled_seconds_total{volume="db",node=%q} > 0 and godwit_volume_throttled_requests_total > 0`, guest)
 	s.sees(`godwit_volume_limit_requests_per_second{volume="db"} == 300`)
 	s.sees(`godwit_replica_compacted_bytes_total{cluster="east",volume="db"} > 0`)
 	s.await(true, `godwit_mirror_lag_bytes{cluster="east",volume="db"} > 0`)
@@ -121,7 +120,7 @@ func TestPrometheusSeesWhatABusyClusterDoes(t *testing.T) {
 	s.sees(`godwit_migration_bytes{migration="move",kind="zero"} == %d`, 16<<20-size)
 	s.sees(`sum(godwit_migration_bytes{migration="move",kind=~"sent|deduplicated"}) == %d`, size)
 	s.sees(`count(godwit_controller_leader{cluster="east"}) == 2 and sum(godwit_controller_leader{cluster="east"}) == 1`)
-	s.sees(`count({__name__=~"godwit_.+",instance=%q}) == 2`, s.standby)
+	s.sees(`count by (instance) ({__name__=~"godwit_.+",cluster="east"}) == 2 and on (instance) godwit_controller_leader == 0`)
 
 	checkDashboards(t, s.prometheus)
 	checkNamesExist(t, s.prometheus)
