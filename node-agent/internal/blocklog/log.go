@@ -6,7 +6,7 @@
 //
 // One goroutine at a time may append, and one may maintain. Any number may read
 // and sync meanwhile. The package starts no goroutines and reads no clock.
-// docs/log.md describes the design.
+// docs/internals/log.md describes the design.
 package blocklog
 
 import (
