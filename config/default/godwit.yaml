@@ -650,6 +650,8 @@ spec:
             - --front-end=auto
             - --catch-up-rate=400Mi
             - --upload-rate=12Mi
+            - --scrub-interval=168h
+            - --scrub-rate=64Mi
             - --map-cache=128Mi
             - --log-level=info
           env:
@@ -784,6 +786,8 @@ spec:
             - --image=$(IMAGE)
             - --csi-socket=/csi/csi.sock
             - --replace-after=5m
+            - --overcommit-percent=0
+            - --space-warning-percent=80
             - --metrics-bind-address=:8080
             - --health-probe-bind-address=:8081
             - --portal-bind-address=:8443
