@@ -10,6 +10,7 @@ tar -c --exclude=./.git --exclude=./bin . | tar -x -C "$copy"
 ln -s "$PWD/bin" "$copy/bin"
 # A CRD whose type is gone must show up as a difference too.
 rm -r "$copy/config/crd/bases"
+rm "$copy/docs/reference/api.md" "$copy/docs/reference/chart.md"
 "$copy/hack/generate.sh"
 diff -ru -x .git -x bin . "$copy" || { echo "Generated files are out of date: run make generate" >&2; exit 1; }
 

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Regenerates the deep-copy functions, the CRDs and the roles from markers in the Go source.
+# Regenerates the deep-copy functions, the CRDs and the roles from markers in the Go source,
+# and what is made from those and the chart.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -9,3 +10,4 @@ bin/controller-gen rbac:roleName=godwit-controller,fileName=controller_role.yaml
 bin/controller-gen rbac:roleName=godwit-agent,fileName=agent_role.yaml \
 	paths=./node-agent/internal/kube/... output:rbac:dir=config/rbac
 hack/generate-chart.sh
+"${GO:-go}" run ./hack/reference
