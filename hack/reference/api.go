@@ -116,7 +116,7 @@ func (w *kindWriter) fields(parent string, object *schema) {
 		if earlier != nil {
 			meaning += fmt.Sprintf(" It has the fields of `%s` in %s.", earlier.path, kindLink(earlier.kind))
 		}
-		w.row(code(path), field.values(), fallback, meaning)
+		w.row(code(path), field.values(nil), fallback, meaning)
 		if earlier == nil && field.name != "conditions" {
 			w.listed = append(w.listed, listedType{w.kind, innerPath, inner.Properties})
 			w.fields(innerPath, inner)

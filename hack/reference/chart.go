@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"path/filepath"
-	"strings"
 )
 
 func chartPage(folder string) (*page, error) {
@@ -57,17 +56,11 @@ func valueRows(p *page, definitions map[string]*schema, prefix string, values pr
 			}
 			continue
 		}
-		allowed := value.schema
-		if value.Ref != "" {
-			if allowed = definitions[strings.TrimPrefix(value.Ref, "#/definitions/")]; allowed == nil {
-				return fmt.Errorf("the chart's value %s refers to %s, which is not defined", path, value.Ref)
-			}
-		}
 		fallback := ""
 		if v, ok := given[value.name]; ok {
 			fallback = literal(v)
 		}
-		p.row(code(path), allowed.values(), fallback, prose(value.Description))
+		p.row(code(path), value.values(definitions), fallback, prose(value.Description))
 	}
 	return nil
 }

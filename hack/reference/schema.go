@@ -2,7 +2,10 @@ package main
 
 import (
 	"fmt"
+	"math"
 	"os"
+	"path"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -52,12 +55,14 @@ func (ps properties) named(name string) *schema {
 	return nil
 }
 
-// values says what the schema allows.
-func (s *schema) values() string {
-	switch {
+// values says what the schema allows. The definitions are those that it may refer to.
+func (s *schema) values(definitions map[string]*schema) string {
+	switch defined := definitions[path.Base(s.Ref)]; {
+	case defined != nil:
+		return defined.values(definitions)
 	case len(s.Enum) > 0:
 		return literals(s.Enum)
-	case s.Minimum != nil && s.Maximum != nil:
+	case s.Minimum != nil && s.Maximum != nil && *s.Maximum < math.MaxInt32:
 		return fmt.Sprintf("%d to %d", *s.Minimum, *s.Maximum)
 	case s.Minimum != nil:
 		return fmt.Sprintf("from %d", *s.Minimum)
@@ -68,20 +73,25 @@ func (s *schema) values() string {
 	case s.Format == "date-time":
 		return "time"
 	case len(s.AnyOf) > 0:
-		// The CRDs and the chart allow two types only where 1024 and "1Ki" both do.
-		return "quantity"
+		var choices []string
+		for _, choice := range s.AnyOf {
+			if allowed := choice.values(definitions); allowed != "" {
+				choices = append(choices, allowed)
+			}
+		}
+		return strings.Join(choices, " or ")
 	}
 	return s.Type
 }
 
 // load reads a file of YAML or JSON.
-func load(path string, into any) error {
-	text, err := os.ReadFile(path)
+func load(file string, into any) error {
+	text, err := os.ReadFile(file)
 	if err != nil {
 		return err
 	}
 	if err := yaml.Unmarshal(text, into); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
+		return fmt.Errorf("%s: %w", file, err)
 	}
 	return nil
 }
