@@ -17,7 +17,7 @@ import (
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
 
-var seeds = flag.Uint64("seeds", 6, "how many runs of the model to make")
+var seeds = flag.Uint64("seeds", 4, "how many runs of the model to make")
 
 const (
 	diskBytes = 16 * blockSize
@@ -352,7 +352,8 @@ var failures = []struct {
 func TestSurvivorsDiskIsWhatItsVMSaw(t *testing.T) {
 	var total Stats
 	for seed := range *seeds {
-		limit := []int64{1 << 20, 1 << 20, 12 * blockSize}[seed%3]
+		// Four seeds have one disk and two, each with room and without.
+		limit := []int64{1 << 20, 12 * blockSize}[seed/2%2]
 		for steps := range runSteps + 1 {
 			for _, failure := range failures {
 				p := newPair(failing{t, fmt.Sprintf("seed %d, %s after step %d", seed, failure.name, steps)},

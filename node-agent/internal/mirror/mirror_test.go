@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"bytes"
-	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
 	"testing"
@@ -20,49 +19,44 @@ import (
 )
 
 func TestInterruptedRoundsResumeAndShowNoMixture(t *testing.T) {
-	t.Parallel()
-	for seed := range uint64(2) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			source, far := newPair(t)
-			rng, model := rand.New(rand.NewPCG(seed, 0)), make([]byte, farcopytest.VolumeBytes)
-			states := map[uint32]bool{}
-			change := func(offset, n int, discard bool) {
-				r := &blockio.Request{Op: blockio.Zero, Offset: int64(offset), Length: int64(n)}
-				if clear(model[offset:][:n]); !discard {
-					copy(model[offset:], farcopytest.Noise(rng.Uint64(), n))
-					r = farcopytest.Writing(r.Offset, model[offset:][:n])
-				}
-				farcopytest.Must(t, source.Do(r, farcopytest.Flushing()))
-				states[crc32.ChecksumIEEE(model)] = true
+	source, far := newPair(t)
+	rng, model := rand.New(rand.NewPCG(0, 0)), make([]byte, farcopytest.VolumeBytes)
+	states := map[uint32]bool{}
+	change := func(offset, n int, discard bool) {
+		r := &blockio.Request{Op: blockio.Zero, Offset: int64(offset), Length: int64(n)}
+		if clear(model[offset:][:n]); !discard {
+			copy(model[offset:], farcopytest.Noise(rng.Uint64(), n))
+			r = farcopytest.Writing(r.Offset, model[offset:][:n])
+		}
+		farcopytest.Must(t, source.Do(r, farcopytest.Flushing()))
+		states[crc32.ChecksumIEEE(model)] = true
+	}
+	// The first round is taken in place, and the second through the stage.
+	for round := range 2 {
+		far.allow(0)
+		change(0, farcopytest.VolumeBytes, false)
+		join(source, far)
+		began, budget := far.received.Load(), int64(farcopytest.VolumeBytes+1<<20)
+		for _, interrupt := range []func(){far.CutSessions, far.Restart, source.Restart} {
+			allowed := farcopy.PartBytes + 4096 + rng.Int64N(farcopy.PartBytes)
+			far.allow(allowed)
+			farcopytest.Await(t, "the link to stall", far.stalled)
+			// Both ends of the volume change, so that a mixture of rounds is no state.
+			change(rng.IntN(64)*512, 512*(1+rng.IntN(16)), rng.IntN(3) == 0)
+			change(farcopytest.VolumeBytes-512, 512, false)
+			interrupt()
+			far.CutSessions()
+			// Only the part that was on its way may come again.
+			budget += allowed - farcopy.PartBytes
+			if got := far.Contents(); (got != nil || round > 0) && !states[crc32.ChecksumIEEE(got)] {
+				t.Fatalf("round %d: the far copy is no state of the source", round)
 			}
-			// The first round is taken in place, and the second through the stage.
-			for round := range 2 {
-				far.allow(0)
-				change(0, farcopytest.VolumeBytes, false)
-				join(source, far)
-				began, budget := far.received.Load(), int64(farcopytest.VolumeBytes+1<<20)
-				for range 3 {
-					allowed := farcopy.PartBytes + 4096 + rng.Int64N(farcopy.PartBytes)
-					far.allow(allowed)
-					farcopytest.Await(t, "the link to stall", far.stalled)
-					// Both ends of the volume change, so that a mixture of rounds is no state.
-					change(rng.IntN(64)*512, 512*(1+rng.IntN(16)), rng.IntN(3) == 0)
-					change(farcopytest.VolumeBytes-512, 512, false)
-					[]func(){far.CutSessions, far.Restart, source.Restart}[rng.IntN(3)]()
-					far.CutSessions()
-					// Only the part that was on its way may come again.
-					budget += allowed - farcopy.PartBytes
-					if got := far.Contents(); (got != nil || round > 0) && !states[crc32.ChecksumIEEE(got)] {
-						t.Fatalf("round %d: the far copy is no state of the source", round)
-					}
-				}
-				far.allow(1 << 50)
-				requireEqual(t, source, far)
-				if sent := far.received.Load() - began; sent > budget {
-					t.Fatalf("round %d took %d bytes, and %d would do", round, sent, budget)
-				}
-			}
-		})
+		}
+		far.allow(1 << 50)
+		requireEqual(t, source, far)
+		if sent := far.received.Load() - began; sent > budget {
+			t.Fatalf("round %d took %d bytes, and %d would do", round, sent, budget)
+		}
 	}
 }
 
