@@ -1,4 +1,4 @@
-// Package sockpath reaches Unix sockets whose paths do not fit in a socket address.
+// Package sockpath makes and reaches Unix sockets, also at paths that do not fit in a socket address.
 package sockpath
 
 import (

@@ -54,6 +54,16 @@ type Record struct {
 	Sums []uint32
 }
 
+// FirstBad returns the first block whose data does not match its sum, if there is one.
+func (r *Record) FirstBad() (Block, bool) {
+	for i, sum := range r.Sums {
+		if b := r.Block + Block(i); Checksum(b, r.Data[i*BlockSize:][:BlockSize]) != sum {
+			return b, true
+		}
+	}
+	return 0, false
+}
+
 // Note is a small named value that the log keeps for its owner. A nil Value
 // deletes it.
 type Note struct {

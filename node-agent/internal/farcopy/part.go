@@ -28,10 +28,8 @@ func CheckPart(p *Part, pass *catchup.Plan) error {
 		if record.Block < at || end > min(p.Next, rep.VolumeBlocks) || record.Kind == blocklog.Data && end > size {
 			return fmt.Errorf("%w: record at block %d is out of place", codec.ErrMalformed, record.Block)
 		}
-		for i, sum := range record.Sums {
-			if block := record.Block + blocklog.Block(i); blocklog.Checksum(block, record.Data[i*blockSize:][:blockSize]) != sum {
-				return fmt.Errorf("%w: block %d arrived damaged", codec.ErrMalformed, block)
-			}
+		if block, bad := record.FirstBad(); bad {
+			return fmt.Errorf("%w: block %d arrived damaged", codec.ErrMalformed, block)
 		}
 		at = end
 	}

@@ -154,12 +154,8 @@ func (d *Disk) Forward(change rep.Change) error {
 }
 
 func intact(r blocklog.Record) bool {
-	for i, sum := range r.Sums {
-		if blocklog.Checksum(r.Block+block(i), r.Data[i*blockSize:][:blockSize]) != sum {
-			return false
-		}
-	}
-	return true
+	_, bad := r.FirstBad()
+	return !bad
 }
 
 // Write puts the secondary VM's data in the SVM buffer. Nil data stands for zeros.

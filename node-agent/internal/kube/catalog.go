@@ -18,6 +18,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/agentapi"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/internal/site"
@@ -77,7 +78,7 @@ func (c *Cluster) publishCatalog(ctx context.Context) {
 		}
 		return ctx.Err() == nil
 	}
-	for ok := await(c.catalog.endpointsKnown); ok; ok = sleep(ctx, catalogEvery) && await(c.catalog.stale) {
+	for ok := await(c.catalog.endpointsKnown); ok; ok = ctxtime.Sleep(ctx, catalogEvery) && await(c.catalog.stale) {
 		c.mu.Lock()
 		endpoints := c.endpoints
 		c.mu.Unlock()

@@ -14,6 +14,8 @@ import (
 	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/apimachinery/pkg/watch"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 const (
@@ -46,7 +48,7 @@ func (f *follower[T]) run(ctx context.Context, warn func(error)) {
 			err = f.resume(ctx, version, watchTerm)
 		}
 		warn(err)
-		if !sleep(ctx, wait.Jitter(retryPause, 1)) {
+		if !ctxtime.Sleep(ctx, wait.Jitter(retryPause, 1)) {
 			return
 		}
 	}

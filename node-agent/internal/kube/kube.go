@@ -169,11 +169,3 @@ func (c *Cluster) warner(ctx context.Context, task string) func(error) {
 }
 
 // sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}

@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -17,7 +18,7 @@ import (
 // once peers can find the agent and it has a certificate to show them.
 func (c *Cluster) renewLease(ctx context.Context) {
 	warn := c.warner(ctx, "renew this node's lease")
-	for pause := time.Duration(0); sleep(ctx, pause); {
+	for pause := time.Duration(0); ctxtime.Sleep(ctx, pause); {
 		self := c.getSelf()
 		if _, err := c.Identity.Certificate(); err != nil || self == nil || self.Status.Address != c.Address {
 			pause = retryPause / 5

@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/version"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
@@ -47,7 +48,7 @@ func (c *Cluster) publishNode(ctx context.Context) {
 		case <-time.After(publishEvery):
 		}
 		// Two agents under one name would otherwise overwrite each other without rest.
-		if !sleep(ctx, 50*time.Millisecond) {
+		if !ctxtime.Sleep(ctx, 50*time.Millisecond) {
 			return
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -34,7 +35,7 @@ type Probe func(context.Context, engine.VolumeID) bool
 func (c *Cluster) AwaitCopies(ctx context.Context, answers Probe) bool {
 	var list v1alpha1.ReplicatedVolumeList
 	for c.api.List(ctx, &list) != nil {
-		if !sleep(ctx, checkPause) {
+		if !ctxtime.Sleep(ctx, checkPause) {
 			return false
 		}
 	}
@@ -46,7 +47,7 @@ func (c *Cluster) AwaitCopies(ctx context.Context, answers Probe) bool {
 	checks := make(chan struct{}, checksMax)
 	for i := range waiting {
 		copies.Go(func() error {
-			for answered := time.Now(); sleep(ctx, checkPause); {
+			for answered := time.Now(); ctxtime.Sleep(ctx, checkPause); {
 				checks <- struct{}{}
 				settled := c.copySettled(ctx, answers, &waiting[i], &answered)
 				if <-checks; settled {

@@ -106,10 +106,8 @@ func checkLent(records []blocklog.Record, extents []blocklog.Extent) error {
 			return errBadAtSource
 		}
 		lent = extend(lent, r.Block, r.Count)
-		for i, sum := range r.Sums {
-			if blocklog.Checksum(r.Block+blocklog.Block(i), r.Data[i*blockSize:][:blockSize]) != sum {
-				bad = errBadAtSource
-			}
+		if _, found := r.FirstBad(); found {
+			bad = errBadAtSource
 		}
 	}
 	ok := len(lent) == len(extents)
