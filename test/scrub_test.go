@@ -87,7 +87,7 @@ func TestScrubAndVerify(t *testing.T) {
 			t.Fatalf("it ended with %v, want status %d and %q", cmd.ProcessState, code, lines)
 		}
 	}
-	verify("absent", 1, "not found")
+	verify("absent", 1, "has no volume")
 
 	// The background scrub mends a backup.
 	volume, model := c.Filled("quiet", small, 2)

@@ -6,19 +6,16 @@ import (
 	"fmt"
 	"io"
 	"strconv"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/follow"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
-
-const verificationPoll = 250 * time.Millisecond
 
 func verifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -35,7 +32,7 @@ func verifyCommand() *cobra.Command {
 			return err
 		}
 		if !wait.wanted {
-			return printVerification(cmd, out, v, func(w io.Writer) { fmt.Fprintf(w, "volumeverification/%s created\n", v.Name) })
+			return out.print(cmd.OutOrStdout(), asManifest(v), func(w io.Writer) { fmt.Fprintf(w, "volumeverification/%s created\n", v.Name) })
 		}
 		ctx, cancel := wait.bound(cmd.Context())
 		defer cancel()
@@ -49,7 +46,7 @@ func verifyCommand() *cobra.Command {
 		if intact == nil {
 			return errors.New(verificationState(v))
 		}
-		if err := printVerification(cmd, out, v, func(w io.Writer) { describeVerification(w, v, intact) }); err != nil || intact.Status == metav1.ConditionTrue {
+		if err := out.print(cmd.OutOrStdout(), asManifest(v), func(w io.Writer) { describeVerification(w, v, intact) }); err != nil || intact.Status == metav1.ConditionTrue {
 			return err
 		}
 		return withExit(exitFound, fmt.Errorf("volume %s is not intact; the findings stay in volumeverification/%s", volume.Name, v.Name))
@@ -58,13 +55,13 @@ func verifyCommand() *cobra.Command {
 }
 
 func requestVerification(ctx context.Context, api client.Client, key client.ObjectKey) (*v1alpha1.VolumeVerification, error) {
-	var volume v1alpha1.ReplicatedVolume
-	if err := api.Get(ctx, key, &volume); err != nil {
-		return nil, fmt.Errorf("volume %s: %w", key, err)
+	volume, err := kubeapi.GetVolume(ctx, api, key)
+	if err != nil {
+		return nil, err
 	}
 	v := &v1alpha1.VolumeVerification{
 		ObjectMeta: metav1.ObjectMeta{
-			Namespace: key.Namespace, GenerateName: strings.TrimRight(key.Name[:min(len(key.Name), 50)], ".") + "-",
+			Namespace: key.Namespace, GenerateName: kubeapi.NamePrefix(key.Name),
 			OwnerReferences: []metav1.OwnerReference{{APIVersion: v1alpha1.GroupVersion.String(), Kind: "ReplicatedVolume", Name: volume.Name, UID: volume.UID}},
 		},
 		Spec: v1alpha1.VolumeVerificationSpec{Volume: key.Name},
@@ -79,17 +76,10 @@ func requestVerification(ctx context.Context, api client.Client, key client.Obje
 func followVerification(ctx context.Context, api client.Client, v *v1alpha1.VolumeVerification, p *progress) error {
 	defer p.end()
 	show := p.phases()
-	for {
-		var now v1alpha1.VolumeVerification
-		switch err := api.Get(ctx, client.ObjectKeyFromObject(v), &now); {
-		case apierrors.IsNotFound(err), apierrors.IsForbidden(err), apierrors.IsUnauthorized(err):
-			return fmt.Errorf("follow the verification: %w", err)
-		case err == nil:
-			*v = now
-		}
+	err := follow.Until(ctx, api, v, func(error) (bool, error) {
 		status := &v.Status
 		if meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionCompleted) || meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionFailed) {
-			return nil
+			return true, nil
 		}
 		phase, done, remark := "Reading", status.Size, ""
 		for _, c := range status.Copies {
@@ -105,12 +95,13 @@ func followVerification(ctx context.Context, api client.Client, v *v1alpha1.Volu
 		if len(status.Conditions) > 0 {
 			show(phase, done, status.Size, remark)
 		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("%w. %s To stop it: kubectl delete volumeverification %s -n %s", context.Cause(ctx), verificationState(v), v.Name, v.Namespace)
-		case <-time.After(verificationPoll):
-		}
+		return false, nil
+	})
+	if err != nil {
+		err = goesOn(ctx, err, "%s To stop it: kubectl delete volumeverification %s -n %s", verificationState(v), v.Name, v.Namespace)
+		return fmt.Errorf("verification %s: %w", v.Name, err)
 	}
+	return nil
 }
 
 func verificationState(v *v1alpha1.VolumeVerification) string {
@@ -118,12 +109,6 @@ func verificationState(v *v1alpha1.VolumeVerification) string {
 		return printable(c.Message)
 	}
 	return "The controller has not begun."
-}
-
-func printVerification(cmd *cobra.Command, out *output, v *v1alpha1.VolumeVerification, forPeople func(io.Writer)) error {
-	v.SetGroupVersionKind(v1alpha1.GroupVersion.WithKind("VolumeVerification"))
-	v.ManagedFields = nil
-	return out.print(cmd.OutOrStdout(), v, forPeople)
 }
 
 func describeVerification(w io.Writer, v *v1alpha1.VolumeVerification, intact *metav1.Condition) {
