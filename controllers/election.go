@@ -12,10 +12,11 @@ import (
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/leaderelection"
 	"k8s.io/client-go/tools/leaderelection/resourcelock"
+
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 const (
-	leaderLease         = "godwit-controller"
 	leaderLeaseDuration = 6 * time.Second
 	leaderRenewDeadline = 4 * time.Second
 	leaderRetry         = time.Second
@@ -41,7 +42,7 @@ func lead(ctx context.Context, restConfig *rest.Config, o Options, work func(con
 	identity := host + "_" + string(uuid.NewUUID())
 	for {
 		lock := &resourcelock.LeaseLock{
-			LeaseMeta:  metav1.ObjectMeta{Namespace: o.Namespace, Name: leaderLease},
+			LeaseMeta:  metav1.ObjectMeta{Namespace: o.Namespace, Name: kubeapi.ControllerLease},
 			Client:     leases,
 			LockConfig: resourcelock.ResourceLockConfig{Identity: identity},
 		}

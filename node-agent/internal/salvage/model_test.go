@@ -121,7 +121,8 @@ func TestNoDamagePassesOffABlockAsGood(t *testing.T) {
 					if !cut && (s.State == Whole || s.State == NeedsSource) && s.position() != n.State().Head {
 						t.Fatalf("synced changes up to %+v are dropped unsaid: %+v", n.State().Head, s.Result)
 					}
-				} else if len(n.files(".log")) > 2 && n.hasData() {
+				} else if len(n.files(".log")) > 2 && n.hasData() && n.State().Head.Seq > 0 {
+					// Blocks of an unfinished first catch-up are no state of the volume.
 					t.Fatal(err)
 				}
 				n.restore(whole)
