@@ -36,10 +36,11 @@ type Scrubbed struct {
 	Unmapped []Range `json:"unmapped,omitempty"`
 }
 
-// WantedBlock names a version of a block by its checksum.
+// WantedBlock names a version of a block by its stamp and checksum.
 type WantedBlock struct {
 	Volume string `json:"volume"`
 	Block  uint64 `json:"block"`
+	Stamp  uint64 `json:"stamp"`
 	Sum    uint32 `json:"sum"`
 }
 

@@ -6,9 +6,11 @@ import (
 	"slices"
 )
 
-// Lend returns the version of a block that has the checksum, from the head or
-// any pin, or ErrNotExist if it has none that is sound.
-func (l *Log) Lend(b Block, sum uint32) ([]byte, error) {
+// Lend returns one version of a block, from the head or any pin, or ErrNotExist if
+// it has none that is sound. The checksum alone does not name a version: a block that
+// ends in its own CRC32C, as ext4's extent blocks do, has the same one whatever it holds.
+func (l *Log) Lend(wanted BadBlock) ([]byte, error) {
+	b := wanted.Block
 	if err := checkRange(b, 1); err != nil {
 		return nil, err
 	}
@@ -19,7 +21,7 @@ func (l *Log) Lend(b Block, sum uint32) ([]byte, error) {
 		}
 		versions, gone := l.versions(b), false
 		for i := range versions {
-			if versions[i].entry.kind != Data || versions[i].entry.sum != sum {
+			if !wanted.is(versions[i]) {
 				continue
 			}
 			err := l.files.fetchAll(versions[i:i+1], data)
@@ -29,7 +31,7 @@ func (l *Log) Lend(b Block, sum uint32) ([]byte, error) {
 			gone = gone || errors.Is(err, errGone)
 		}
 		if !gone {
-			return nil, fmt.Errorf("block %d with checksum %#x: %w", b, sum, ErrNotExist)
+			return nil, fmt.Errorf("block %d with stamp %d and checksum %#x: %w", b, wanted.Stamp, wanted.Sum, ErrNotExist)
 		}
 	}
 }

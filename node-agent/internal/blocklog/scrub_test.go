@@ -111,14 +111,14 @@ func TestScrubGoesOnPastALostPage(t *testing.T) {
 func TestOldVersionsAreLentAndNeededOnlyUnderAPin(t *testing.T) {
 	r := rottingRig(t)
 	old := BadBlock{1, 2, Checksum(1, content(1, 2))}
-	if lent, err := r.Lend(1, old.Sum); err != nil || !slices.Equal(lent, content(1, 2)) {
+	if lent, err := r.Lend(old); err != nil || !slices.Equal(lent, content(1, 2)) {
 		t.Fatalf("the pinned version was not lent: %v", err)
 	}
 	if !r.Needs(old, func(PinID) bool { return true }) || r.Needs(old, func(PinID) bool { return false }) {
 		t.Fatal("it is not needed by exactly the pin")
 	}
 	r.disk.Corrupt(content(1, 2))
-	_, err := r.Lend(1, old.Sum)
+	_, err := r.Lend(old)
 	wantError(t, err, ErrNotExist)
 	wantError(t, r.Mend([]BadBlock{old}, content(1, 3)), ErrMismatch)
 	if found := scrubAll(t, r.Log); !slices.Equal(found.Bad, []BadBlock{old}) {

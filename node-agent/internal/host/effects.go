@@ -164,7 +164,7 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 		h.query(c, j)
 	case *rep.Lend:
 		h.spawn(Reading, func() (err error) {
-			j.Data, err = s.Lend(j.Block)
+			j.Data, err = s.Lend(j.Block, j.Stamp)
 			return err
 		}, func(err error) { h.finish(c, j, err) })
 	case *rep.Obtain:

@@ -50,10 +50,11 @@ func (s *Store) Status(offset, length int64) ([]blockio.Extent, rep.Seq, error) 
 	return extents, newest, err
 }
 
-// Lend reads one block for a copy on which it is bad.
-func (s *Store) Lend(block blocklog.Block) ([]byte, error) {
+// Lend reads one block for a copy on which it is bad. It returns nil if the block has
+// another stamp here, as it may in a catch-up, since two versions can share a checksum.
+func (s *Store) Lend(block blocklog.Block, stamp blocklog.Seq) ([]byte, error) {
 	data := make([]byte, blockSize)
-	if _, err := s.log.Head().Read(block, data); err != nil {
+	if found, err := s.log.Head().Read(block, data); err != nil || found != stamp {
 		return nil, err
 	}
 	return data, nil
@@ -67,6 +68,6 @@ func (s *Store) Repair(bad blocklog.CorruptError, data []byte) error {
 			return err
 		}
 	}
-	_, err := s.Lend(bad.Block)
+	_, err := s.Lend(bad.Block, bad.Stamp)
 	return err
 }

@@ -95,7 +95,7 @@ func (b *backup) receive(message Message) {
 	case *Barrier:
 		b.sync()
 	case *WantBlock:
-		b.out.start(&Lend{Block: m.Block, stream: b.stream})
+		b.out.start(&Lend{Block: m.Block, Stamp: m.Stamp, stream: b.stream})
 	}
 }
 

@@ -141,9 +141,10 @@ type Level struct {
 type WantBlock struct {
 	Stream
 	Block blocklog.Block
+	Stamp Seq
 }
 
-// HaveBlock answers WantBlock, with no data if the follower's is bad too.
+// HaveBlock answers WantBlock, with no data if the follower's is bad too, or has another stamp.
 type HaveBlock struct {
 	Stream
 	Block blocklog.Block

@@ -204,6 +204,7 @@ type Sweep struct {
 type Lend struct {
 	background
 	Block blocklog.Block
+	Stamp Seq
 
 	Data []byte
 

@@ -6,8 +6,8 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 )
 
-// repair asks the followers, one at a time, for a block that is bad here. The
-// log checks what they send against the checksum it has, so any copy may be asked.
+// repair asks the followers, one at a time, for a block that is bad here. They
+// lend only the version with its stamp, and the log checks the checksum, so any copy may be asked.
 // One that obtain starts asks no follower, and only says when the source has answered.
 type repair struct {
 	bad blocklog.CorruptError
@@ -49,7 +49,7 @@ func (p *primary) askNext(r *repair) {
 	for _, f := range p.followers {
 		if f.streaming && !slices.Contains(r.asked, f.stream) {
 			r.asked, r.waiting = append(r.asked, f.stream), true
-			p.out.send(f.node, &WantBlock{f.stream, r.bad.Block})
+			p.out.send(f.node, &WantBlock{f.stream, r.bad.Block, r.bad.Stamp})
 			return
 		}
 		away = away || !f.streaming && p.member(f.node) != 0

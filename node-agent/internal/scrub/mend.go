@@ -99,7 +99,7 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 	var data []byte
 	for _, b := range bad {
 		// The page cache may have outlived the disk's copy.
-		block, _ := log.Lend(b.Block, b.Sum)
+		block, _ := log.Lend(b)
 		if block == nil {
 			block = c.borrow(ctx, b, &lenders)
 		}
@@ -125,10 +125,10 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 	return int64(len(got)), slices.Compact(left), nil
 }
 
-// borrow asks every copy, stale or not, since the checksum says which version is
-// wanted. It strikes a node that does not answer off the list.
+// borrow asks every copy, stale or not, since the stamp and checksum say which version
+// is wanted. It strikes a node that does not answer off the list.
 func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]rep.Placement) []byte {
-	wanted, block := agentapi.WantedBlock{Volume: string(c.volume), Block: uint64(b.Block), Sum: b.Sum}, make([]byte, blockSize)
+	wanted, block := agentapi.WantedBlock{Volume: string(c.volume), Block: uint64(b.Block), Stamp: uint64(b.Stamp), Sum: b.Sum}, make([]byte, blockSize)
 	for _, lender := range slices.Clone(*lenders) {
 		ctx, cancel := context.WithTimeout(ctx, lendTimeout)
 		err := agentapi.LendBlock.Call(ctx, c.Peers, string(lender.Node), wanted, block)

@@ -152,7 +152,7 @@ func (s *Service) lend(_ context.Context, in agentapi.WantedBlock) ([]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	data, err := c.store.Log().Lend(blocklog.Block(in.Block), in.Sum)
+	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum})
 	if errors.Is(err, blocklog.ErrNotExist) {
 		err = call.Refuse(agentapi.BadBlock, "%v", err)
 	}

@@ -103,6 +103,7 @@ func (w *walker) walk(message rep.Message) byte {
 	case *rep.WantBlock:
 		w.stream(&m.Stream)
 		w.block(&m.Block)
+		codec.Uint(c, &m.Stamp)
 		return 14
 	case *rep.HaveBlock:
 		w.stream(&m.Stream)

@@ -52,7 +52,7 @@ func samples() []rep.Message {
 		&rep.Fetch{Stream: stream, Range: rep.Range{From: 1, To: 90, Since: 7, Also: []blocklog.Extent{{Block: 4, Count: 2}}}},
 		&rep.Blocks{Stream: stream, Part: rep.Part{Next: 90, Head: 9, Records: records}},
 		&rep.Level{Stream: stream, Summary: rep.Summary{Head: head, Size: 512, Origins: []rep.Origin{{Attachment: 11, Request: 12, At: head}}, Traits: traits}},
-		&rep.WantBlock{Stream: stream, Block: 9},
+		&rep.WantBlock{Stream: stream, Block: 9, Stamp: 8},
 		&rep.HaveBlock{Stream: stream, Block: 9, Data: block},
 		&rep.Open{Handle: handle, Grant: 6, Generation: 2},
 		&rep.Opened{Handle: handle, Applied: 12},
