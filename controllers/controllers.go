@@ -122,8 +122,8 @@ func runTerm(ctx context.Context, restConfig *rest.Config, o Options) error {
 		watchVolumes(mgr, t), watchNodes(mgr, t), watchCertificates(mgr, t), watchTombstones(mgr, t), watchRetained(mgr, t),
 		watchSchedules(mgr, t), watchRestores(mgr, t), watchStrategies(mgr, t),
 		watchDamage(mgr, t), watchVerifications(mgr, t),
-		watchSites(mgr, t), watchMigrations(ctx, mgr, t),
-		watchAttachments(mgr, t), watchCheckpoints(ctx, mgr, t), watchMirrors(ctx, mgr, t), watchRepositories(mgr, t))
+		watchSites(mgr, t), watchMigrations(mgr, t), publishMetrics(mgr, t),
+		watchAttachments(mgr, t), watchCheckpoints(ctx, mgr, t), watchMirrors(mgr, t), watchRepositories(mgr, t))
 	if err != nil {
 		return fmt.Errorf("set up reconcilers: %w", err)
 	}

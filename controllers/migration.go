@@ -44,7 +44,7 @@ type migrationReconciler struct {
 	histories sync.Map
 }
 
-func watchMigrations(_ context.Context, mgr manager.Manager, t *term) error {
+func watchMigrations(mgr manager.Manager, t *term) error {
 	return errors.Join(watchArrivals(mgr, t), watchDepartures(mgr, t),
 		builder.ControllerManagedBy(mgr).Named("migration").WithOptions(workers(32)).For(&v1alpha1.WANMigration{}).
 			Complete(&migrationReconciler{term: t, attempts: pacer{pause: attemptPause}}))

@@ -35,10 +35,7 @@ const (
 // passes on the user's orders. The agents mirror without it.
 type mirrorReconciler struct{ *term }
 
-func watchMirrors(_ context.Context, mgr manager.Manager, t *term) error {
-	if err := publishMetrics(mgr, t); err != nil {
-		return err
-	}
+func watchMirrors(mgr manager.Manager, t *term) error {
 	return builder.ControllerManagedBy(mgr).Named("mirror").WithOptions(workers(8)).For(&v1alpha1.ReplicatedVolume{}).Complete(mirrorReconciler{t})
 }
 

@@ -62,9 +62,9 @@ func newStage(t *testing.T) *stage {
 	s.targets = append(s.targets, target{"east", "controller", standby})
 	s.prometheus = startPrometheus(t, s.targets)
 	must(t, up.Wait())
-	background(t, programs.Godwit, "controller", "--kubeconfig", s.Kubeconfig(), "--namespace", sandbox.Namespace, "--metrics-bind-address", standby)
 	_, err := s.LinkTo(s.Ctx, west.Sandbox, relay.Shape{})
 	must(t, err)
+	background(t, programs.Godwit, "controller", "--kubeconfig", s.Kubeconfig(), "--namespace", sandbox.Namespace, "--metrics-bind-address", standby)
 	return s
 }
 
