@@ -42,6 +42,8 @@ type WantedBlock struct {
 	Block  uint64 `json:"block"`
 	Stamp  uint64 `json:"stamp"`
 	Sum    uint32 `json:"sum"`
+	// Through, unless it is zero, is a position at which the block still had that version.
+	Through Mark `json:"through"`
 }
 
 // Run is blocks of one kind and stamp. If they hold data, each has a checksum.

@@ -163,8 +163,12 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 	case *rep.Query:
 		h.query(c, j)
 	case *rep.Lend:
+		var through rep.Seq
+		if !s.CatchingUp() || c.diversion != nil {
+			through = s.State().Head.Seq
+		}
 		h.spawn(Reading, func() (err error) {
-			j.Data, err = s.Lend(j.Block, j.Stamp)
+			j.Data, err = s.Lend(j.Block, j.Stamp, through)
 			return err
 		}, func(err error) { h.finish(c, j, err) })
 	case *rep.Obtain:

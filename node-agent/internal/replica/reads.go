@@ -50,11 +50,12 @@ func (s *Store) Status(offset, length int64) ([]blockio.Extent, rep.Seq, error) 
 	return extents, newest, err
 }
 
-// Lend reads one block for a copy on which it is bad. It returns nil if the block has
-// another stamp here, as it may in a catch-up, since two versions can share a checksum.
-func (s *Store) Lend(block blocklog.Block, stamp blocklog.Seq) ([]byte, error) {
+// Lend reads one block for a copy on which it is bad. Two versions can share a checksum,
+// so it returns nil unless the block has the stamp here, or both copies had their blocks
+// at a common position, through. A secondary VM's copy gives blocks stamps of its own.
+func (s *Store) Lend(block blocklog.Block, stamp, through blocklog.Seq) ([]byte, error) {
 	data := make([]byte, blockSize)
-	if found, err := s.log.Head().Read(block, data); err != nil || found != stamp {
+	if found, err := s.log.Head().Read(block, data); err != nil || found != stamp && max(found, stamp) > through {
 		return nil, err
 	}
 	return data, nil
@@ -68,6 +69,6 @@ func (s *Store) Repair(bad blocklog.CorruptError, data []byte) error {
 			return err
 		}
 	}
-	_, err := s.Lend(bad.Block, bad.Stamp)
+	_, err := s.Lend(bad.Block, bad.Stamp, 0)
 	return err
 }

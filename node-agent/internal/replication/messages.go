@@ -144,7 +144,7 @@ type WantBlock struct {
 	Stamp Seq
 }
 
-// HaveBlock answers WantBlock, with no data if the follower's is bad too, or has another stamp.
+// HaveBlock answers WantBlock, with no data if the follower's is bad too, or may be another version.
 type HaveBlock struct {
 	Stream
 	Block blocklog.Block

@@ -10,6 +10,7 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
+	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -129,6 +130,9 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 // is wanted. It strikes a node that does not answer off the list.
 func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]rep.Placement) []byte {
 	wanted, block := agentapi.WantedBlock{Volume: string(c.volume), Block: uint64(b.Block), Stamp: uint64(b.Stamp), Sum: b.Sum}, make([]byte, blockSize)
+	if inHead := c.store.Log().Needs(b, func(blocklog.PinID) bool { return false }); inHead {
+		wanted.Through = pinned.Published(c.mark)
+	}
 	for _, lender := range slices.Clone(*lenders) {
 		ctx, cancel := context.WithTimeout(ctx, lendTimeout)
 		err := agentapi.LendBlock.Call(ctx, c.Peers, string(lender.Node), wanted, block)

@@ -20,6 +20,7 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
+	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -154,9 +155,26 @@ func (s *Service) lend(_ context.Context, in agentapi.WantedBlock) ([]byte, erro
 	}
 	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum})
 	if errors.Is(err, blocklog.ErrNotExist) {
+		if data := c.lendRestamped(in); data != nil {
+			return data, nil
+		}
 		err = call.Refuse(agentapi.BadBlock, "%v", err)
 	}
 	return data, err
+}
+
+// lendRestamped finds the version under another stamp, as a secondary VM's copy gives
+// it. It is the same if both copies had their blocks at one position.
+func (c *subject) lendRestamped(in agentapi.WantedBlock) []byte {
+	if !sameReign(pinned.Published(c.mark), in.Through) {
+		return nil
+	}
+	block := blocklog.Block(in.Block)
+	data, _ := c.store.Lend(block, rep.Seq(in.Stamp), min(c.mark.Seq, rep.Seq(in.Through.Seq)))
+	if blocklog.Checksum(block, data) != in.Sum {
+		return nil
+	}
+	return data
 }
 
 // appendRange adds blocks to a list, as part of its last range if they follow that.
