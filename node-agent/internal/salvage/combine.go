@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -29,6 +30,8 @@ type fingerprint struct {
 	sum   uint32
 }
 
+var errEmpty = errors.New("holds none of the volume")
+
 func combine(ctx context.Context, copies []*source, progress func(done, total int64), write func(int64, []byte) error) (Result, error) {
 	rank(copies)
 	base := copies[0]
@@ -36,7 +39,7 @@ func combine(ctx context.Context, copies []*source, progress func(done, total in
 		return Result{}, fmt.Errorf("%s: %w", base.Folder, base.err)
 	}
 	if base.SizeBytes == 0 {
-		return Result{}, fmt.Errorf("%s has never held any of the volume", base.Folder)
+		return Result{}, fmt.Errorf("%s %w", base.Folder, errEmpty)
 	}
 	m := &image{tally: newTally(base.SizeBytes, progress), write: write, expected: map[blocklog.Block]fingerprint{}}
 	m.holes = m.whole()

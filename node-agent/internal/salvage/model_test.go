@@ -1,6 +1,7 @@
 package salvage
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -121,8 +122,8 @@ func TestNoDamagePassesOffABlockAsGood(t *testing.T) {
 					if !cut && (s.State == Whole || s.State == NeedsSource) && s.position() != n.State().Head {
 						t.Fatalf("synced changes up to %+v are dropped unsaid: %+v", n.State().Head, s.Result)
 					}
-				} else if len(n.files(".log")) > 2 && n.hasData() && n.State().Head.Seq > 0 {
-					// Blocks of an unfinished first catch-up are no state of the volume.
+				} else if len(n.files(".log")) > 2 && n.hasData() && (!cut || !errors.Is(err, errEmpty)) {
+					// Only a power cut can have left no state at all: none need have been synced.
 					t.Fatal(err)
 				}
 				n.restore(whole)
