@@ -1,4 +1,4 @@
-// Sandbox runs a Godwit cluster on this machine. See docs/development.md.
+// Sandbox runs a Godwit cluster on this machine. See docs/contributing.md.
 package main
 
 import (
