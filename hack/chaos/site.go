@@ -63,13 +63,26 @@ func newSite(c *campaign, name string, nodes int, wan netns.Host) (*site, error)
 	return s, err
 }
 
-func (s *site) up(ctx context.Context) error {
+// fileSystems has etcd's too, which a busy disk can stall for minutes.
+func (s *site) fileSystems() []string {
+	dirs := []string{s.DataDir(sandbox.Etcd)}
 	for _, node := range s.nodes {
-		if err := os.MkdirAll(s.DataDir(node), 0o700); err != nil {
+		dirs = append(dirs, s.DataDir(node))
+	}
+	return dirs
+}
+
+func (s *site) up(ctx context.Context) error {
+	for i, dir := range s.fileSystems() {
+		if err := os.MkdirAll(dir, 0o700); err != nil {
 			return err
 		}
-		if err := syscall.Mount("tmpfs", s.DataDir(node), "tmpfs", 0, fmt.Sprintf("size=%d,mode=700", poolBytes)); err != nil {
-			return fmt.Errorf("mount a tmpfs for %s: %w", node, err)
+		options := "mode=700"
+		if i > 0 {
+			options += fmt.Sprint(",size=", poolBytes)
+		}
+		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, options); err != nil {
+			return fmt.Errorf("mount a tmpfs on %s: %w", dir, err)
 		}
 	}
 	return s.Up(ctx, sandbox.Shape{Nodes: len(s.nodes)})
@@ -77,9 +90,9 @@ func (s *site) up(ctx context.Context) error {
 
 func (s *site) dismantle() error {
 	err := s.kill(s.Names()...)
-	for _, node := range s.nodes {
+	for _, dir := range s.fileSystems() {
 		// One that was never mounted is no obstacle, and any other shows when the folder is removed.
-		_ = syscall.Unmount(s.DataDir(node), syscall.MNT_DETACH)
+		_ = syscall.Unmount(dir, syscall.MNT_DETACH)
 	}
 	return err
 }
