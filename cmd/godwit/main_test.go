@@ -42,7 +42,7 @@ func TestBadCommandLinesNameTheMend(t *testing.T) {
 func TestMistakesInTheCommandLineHaveTheirOwnExitCode(t *testing.T) {
 	for line, mend := range map[string]string{
 		"stauts":                                "Did you mean this?\n\tstatus",
-		"mirror strat db":                       "unknown command",
+		"mirror begin db":                       "unknown command",
 		"--context east agent":                  "unknown flag: --context",
 		"-n prod status a b":                    "name one volume",
 		"status db -A":                          "use -n",

@@ -68,6 +68,9 @@ doubt is listed, and the exit code is 3.`,
 		if !result.Whole() {
 			return withExit(exitFound, fmt.Errorf("%s is written, and is not whole: check its file system before you trust it", path))
 		}
+		if result.MaybeOld {
+			return withExit(exitFound, fmt.Errorf("%s is written and whole, but may be older than the copy that could not be used", path))
+		}
 		return nil
 	}
 	return cmd

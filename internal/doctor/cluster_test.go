@@ -53,8 +53,8 @@ func TestCertificatesAge(t *testing.T) {
 	certificate, err := authority.Certify("a", request, nil, now)
 	must(err)
 	nodes := []v1alpha1.StorageNode{{Status: v1alpha1.StorageNodeStatus{Certificate: string(certificate), TrustBundle: string(authority.Bundle())}}}
-	for days, want := range map[time.Duration]Result{0: OK, 130: OK, 300: Warning, 400: Failed} {
-		if got := (cluster{}).certificates(nodes, now.Add(days*24*time.Hour)); got[0].result != want {
+	for days, want := range map[int]Result{0: OK, 130: OK, 300: Warning, 400: Failed} {
+		if got := (cluster{}).certificates(nodes, now.AddDate(0, 0, days)); got[0].result != want {
 			t.Errorf("after %d days: %+v", days, got)
 		}
 	}

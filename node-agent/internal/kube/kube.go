@@ -167,5 +167,3 @@ func (c *Cluster) warner(ctx context.Context, task string) func(error) {
 		}
 	}
 }
-
-// sleep reports false if ctx ends first.

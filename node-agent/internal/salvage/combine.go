@@ -60,7 +60,11 @@ func combine(ctx context.Context, copies []*source, progress func(done, total in
 		return Result{}, fmt.Errorf("%s: %w", base.Folder, err)
 	}
 	base.conclude(m.tally, nil)
-	return Result{base.Copy, others}, nil
+	maybeOld := slices.ContainsFunc(copies[1:], func(s *source) bool { return s.unfitness() > 0 || !s.remains.Current })
+	if maybeOld {
+		base.warn("another copy's position is not known: the volume may have had later writes than this one has")
+	}
+	return Result{base.Copy, others, maybeOld}, nil
 }
 
 func text(err error) string {

@@ -162,7 +162,10 @@ func TestCopiesFillOnlyWhatIsTheSame(t *testing.T) {
 		}
 		for range 6 {
 			nodes[rng.IntN(2)].damage(rng, kindsOfFile[rng.IntN(4)])
-			v.judge(mustSalvage(t, nodes...))
+			s := mustSalvage(t, nodes...)
+			if v.judge(s); s.Whole() && !s.MaybeOld && s.position() != v.primary.State().Head {
+				t.Fatalf("an old state passes for the newest: %+v", s.Result)
+			}
 		}
 	})
 }

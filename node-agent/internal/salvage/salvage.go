@@ -65,6 +65,8 @@ type Result struct {
 	Copy
 	// Others are the other copies that were given.
 	Others []Other `json:"others,omitempty"`
+	// MaybeOld means that one of those cannot show that it has no later writes.
+	MaybeOld bool `json:"maybeOld"`
 }
 
 // Other is what another copy gave to an image.

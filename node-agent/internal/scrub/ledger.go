@@ -136,9 +136,10 @@ func (r record) report() Report {
 	var parts []string
 	if n := len(r.Damaged); n > 0 {
 		amount := fmt.Sprintf("%d bad blocks", n)
-		if n == 1 {
+		switch n {
+		case 1:
 			amount = "1 bad block"
-		} else if n == maxRemembered {
+		case maxRemembered:
 			amount += " or more"
 		}
 		parts = append(parts, fmt.Sprintf("%s from offset %d", amount, r.Damaged[0]*blockSize))
