@@ -97,7 +97,7 @@ func (r mirrorReconciler) yield(ctx context.Context, v *v1alpha1.ReplicatedVolum
 		}
 	default:
 		if ready := meta.FindStatusCondition(cp.Status.Conditions, v1alpha1.ConditionReady); ready != nil {
-			return fmt.Sprintf("keeping this side's writes in checkpoint %s (delete it to start over): %s", name, ready.Message)
+			return fmt.Sprintf("Keeping this side's writes in checkpoint %s (delete it to start over): %s", name, ready.Message)
 		}
 	}
 	if err != nil {

@@ -69,7 +69,7 @@ func Stop(ctx context.Context, api client.Client, volume client.ObjectKey) (outc
 		case role(v) == v1alpha1.MirrorFollower:
 			outcome = fmt.Sprintf("The volume no longer follows site %s. It stays read-only until godwit mirror promote --force.", v.Spec.Mirror.Site)
 		default:
-			outcome = fmt.Sprintf("The volume is no longer mirrored. Its far copy at site %s stays as it is.", v.Spec.Mirror.Site)
+			outcome = fmt.Sprintf("The volume is no longer mirrored. Its far copy at site %s stays as it is, and reports a silent source until you delete it or stop the mirror there too.", v.Spec.Mirror.Site)
 		}
 		v.Spec.Mirror = nil
 		return nil

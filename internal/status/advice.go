@@ -107,7 +107,8 @@ var manual = []struct {
 
 	// Sites.
 	{"SiteNotFound NotACluster", problem("Name a site that exists, or pair with it.", "kubectl get remotesites")},
-	{"SiteUnreachable SourceSilent Interrupted FarCopyUnavailable FarCopyMissing FarCopyDegraded FarSiteFull",
+	{"SourceSilent", problem("Check the link here, and run godwit status at the other site. If the mirror was stopped there, run godwit mirror stop here too.", describeSite)},
+	{"SiteUnreachable Interrupted FarCopyUnavailable FarCopyMissing FarCopyDegraded FarSiteFull",
 		problem("Check the link here, and run godwit status at the other site.", describeSite)},
 	{"NotPaired Unpaired InvitationExpired InvitationRefused WrongCertificate", problem("Pair the two clusters again.", describeSite, "godwit pair --help")},
 	{"CertificateExpired", problem("Check the clocks and the controllers of both sites.", doctor, describeSite)},

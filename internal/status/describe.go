@@ -14,7 +14,7 @@ import (
 type Volume struct {
 	Namespace string `json:"namespace"`
 	Name      string `json:"name"`
-	// State is Healthy, Degraded, Full, Damaged, Starting, Unavailable or Deleting.
+	// State is Healthy, Degraded, Full, Damaged, Starting, Unavailable, Migrated or Deleting.
 	State     string `json:"state"`
 	SizeBytes int64  `json:"sizeBytes"`
 	Replicas  int32  `json:"replicas"`
@@ -98,6 +98,8 @@ func volumeState(v *v1alpha1.ReplicatedVolume) string {
 		return "Full"
 	case holds(v1alpha1.ConditionDegraded):
 		return "Degraded"
+	case v.Status.Migration != nil && v.Status.Migration.Switched:
+		return "Migrated"
 	}
 	return "Healthy"
 }

@@ -54,6 +54,17 @@ func TestFindingsOfAVolume(t *testing.T) {
 	}
 }
 
+func TestAVolumeThatOnlyForwardsIsNotCalledHealthy(t *testing.T) {
+	for switched, want := range map[bool]string{false: "Healthy", true: "Migrated"} {
+		v := &v1alpha1.ReplicatedVolume{}
+		v.Status.Conditions = conditions("Ready=True/Serving Degraded=False/InSync")
+		v.Status.Migration = &v1alpha1.VolumeMigration{Switched: switched}
+		if got := volumeState(v); got != want {
+			t.Errorf("switched %v: the state is %s, want %s", switched, got, want)
+		}
+	}
+}
+
 func TestAFailureIsReportedOnceAndNeverAsWaiting(t *testing.T) {
 	s := subject{kind: "VolumeRestore", namespace: "prod", name: "r", conditions: conditions("Completed=False/Starting Failed=True/Starting")}
 	if got := (judge{}).findings(s); len(got) != 1 || got[0].Severity != Problem || got[0].Condition != v1alpha1.ConditionFailed {
