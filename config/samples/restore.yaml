@@ -3,5 +3,6 @@ kind: ReplicatedVolume
 metadata:
   name: restored
 spec:
-  size: 1Gi
+  # At least the size that the checkpoint's volume had.
+  size: 2Gi
   source: {checkpoint: nightly}
