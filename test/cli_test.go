@@ -140,7 +140,10 @@ func TestADayWithTheCLI(t *testing.T) {
 	var report status.Report
 	c.Must(json.Unmarshal(term.run("kubectl godwit status ledger --context sandbox -o json", 3, "ControllerSilent", "--context=sandbox"), &report))
 	for _, finding := range report.Findings {
-		term.run(finding.Commands[0], 0)
+		// The advice for what merely takes time is to watch it.
+		if finding.Severity == status.Problem {
+			term.run(finding.Commands[0], 0)
+		}
 	}
 	c.Start(backup, sandbox.Controller)
 	term.run("godwit checkpoint delete tuesday && kubectl delete rolebinding tenant", 0)

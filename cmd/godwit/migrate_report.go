@@ -10,6 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/follow"
 )
 
 // workingPhases are also the reasons of a migration that waits for nothing.
@@ -19,7 +20,7 @@ var workingPhases = []v1alpha1.MigrationPhase{
 
 // showMigration returns what draws m as it stands, and says once what it waits for.
 func showMigration(p *progress, m *v1alpha1.WANMigration) func(trouble error) {
-	draw, said := p.phases(), ""
+	draw, tell := p.phases(), follow.News(p.note)
 	return func(trouble error) {
 		news := ""
 		switch c := meta.FindStatusCondition(m.Status.Conditions, v1alpha1.ConditionCompleted); {
@@ -29,10 +30,7 @@ func showMigration(p *progress, m *v1alpha1.WANMigration) func(trouble error) {
 		case !slices.Contains(workingPhases, v1alpha1.MigrationPhase(c.Reason)):
 			news = c.Message
 		}
-		if news != said && news != "" {
-			p.note(news)
-		}
-		said = news
+		tell(news, nil)
 		if progress := m.Status.Progress; m.Status.StartedAt != nil && trouble == nil {
 			remark := ""
 			if progress.SecondsLeft != nil && *progress.SecondsLeft > 0 {

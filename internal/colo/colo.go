@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 )
 
@@ -205,12 +206,10 @@ func insist[In any](ctx context.Context, s *side, method call.Method[In, api.Don
 }
 
 func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
+	if ctxtime.Sleep(ctx, d) {
 		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
+	return context.Cause(ctx)
 }
 
 var errHung = errors.New("QEMU does not answer")

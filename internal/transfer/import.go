@@ -21,12 +21,12 @@ import (
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/imagefile"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
+	"github.com/godwit-storage/godwit/internal/limits"
 	"github.com/godwit-storage/godwit/internal/sparse"
 )
 
 const (
 	batchesInFlight = 3
-	minVolumeBytes  = 1 << 20
 )
 
 // load is one import.
@@ -60,7 +60,7 @@ func (c *Client) Import(ctx context.Context, image *imagefile.Image, name string
 	}
 	defer c.withdraw(ctx, t)
 	if missing {
-		l.volume.Spec = v1alpha1.ReplicatedVolumeSpec{Size: quantity(max(image.Size, minVolumeBytes)), Replicas: replicas}
+		l.volume.Spec = v1alpha1.ReplicatedVolumeSpec{Size: quantity(max(image.Size, limits.MinVolumeBytes)), Replicas: replicas}
 		if err := c.api.Create(ctx, l.volume); err != nil {
 			return 0, err
 		}

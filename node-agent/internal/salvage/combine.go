@@ -77,6 +77,8 @@ func text(err error) string {
 // fill settles the holes for which a copy, be it the base, has the right contents.
 func (m *image) fill(ctx context.Context, base, s *source) error {
 	level := s == base || s.levelWith(base)
+	// Past this, one stamp can name two different writes.
+	shared := base.remains.State.History.Common(s.remains.State.History)
 	var left []blocklog.Extent
 	err := s.rescue(ctx, m.holes, true, func(p blocklog.Piece) error {
 		if level && faultOf(p) == "" {
@@ -85,7 +87,7 @@ func (m *image) fill(ctx context.Context, base, s *source) error {
 		if s == base && p.Lost && p.Sure {
 			m.expected[p.Block] = fingerprint{p.Stamp, p.Sums[0]}
 		}
-		if p.Data == nil || len(m.expected) == 0 {
+		if p.Data == nil || len(m.expected) == 0 || s != base && p.Stamp > shared {
 			left = append(left, p.Extent)
 			return nil
 		}

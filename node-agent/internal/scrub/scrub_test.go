@@ -25,6 +25,7 @@ func TestPrimaryAndBackupMendEachOther(t *testing.T) {
 	f.rot("b", "*.log", f.block(300))
 	a, b := f.run("a"), f.run("b")
 	ft.Await(t, "a pass over each", func() bool { return !f.report("a").Finished.IsZero() && !f.report("b").Finished.IsZero() })
+	ft.Await(t, "the mends", func() bool { return a.Stats().MendedBlocks+b.Stats().MendedBlocks >= 3 })
 	f.wantWhole("a")
 	f.wantWhole("b")
 	if a, b := a.Stats(), b.Stats(); a.BadBlocks != 1 || a.MendedBlocks != 1 || b.BadBlocks != 2 || b.MendedBlocks != 2 || b.ReadBytes < int64(len(f.contents)) {
