@@ -151,21 +151,40 @@ func TestBothSidesMustBeWhoTheySay(t *testing.T) {
 	}
 }
 
-func TestWorkEndsWithItsCaller(t *testing.T) {
+// lingering still reads for a moment after it has said goodbye, as on a busy machine.
+type lingering struct{ *tls.Conn }
+
+func (l lingering) Close() error {
+	time.AfterFunc(100*time.Millisecond, func() { l.Conn.Close() })
+	err := l.CloseWrite()
+	time.Sleep(10 * time.Millisecond)
+	return err
+}
+
+func TestWorkEndsWithItsCallerWhoIsNotRefused(t *testing.T) {
 	const wait Method[int, int] = "/wait"
-	a, ended := newAgent(t), make(chan struct{})
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
+	a, cancels, ended := newAgent(t), make(chan func(), 1), make(chan struct{}, 1)
+	a.client.transport.DialTLSContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
+		conn, err := a.client.dial(ctx, "a")
+		if err != nil {
+			return nil, err
+		}
+		return lingering{conn.(*tls.Conn)}, nil
+	}
 	wait.Handle(a.mux, func(ctx context.Context, _ int) (int, error) {
-		defer close(ended)
-		cancel()
+		(<-cancels)()
 		<-ctx.Done()
+		ended <- struct{}{}
 		return 0, ctx.Err()
 	})
-	if _, err := wait.Call(ctx, a.client, "a", 0); !errors.Is(err, context.Canceled) {
-		t.Fatalf("got %v", err)
+	for range 30 {
+		ctx, cancel := context.WithCancel(t.Context())
+		cancels <- cancel
+		if _, err := wait.Call(ctx, a.client, "a", 0); !errors.Is(err, context.Canceled) {
+			t.Fatalf("got %T: %v", err, err)
+		}
+		<-ended
 	}
-	<-ended
 }
 
 func TestLinksShareThePort(t *testing.T) {

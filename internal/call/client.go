@@ -106,6 +106,10 @@ func (c *Client) Do(ctx context.Context, node, method, path string, body io.Read
 	}
 	if response.StatusCode/100 != 2 {
 		defer response.Body.Close()
+		if ctx.Err() != nil {
+			// The node may have seen the connection close, and be answering only that.
+			return nil, fmt.Errorf("call node %s: %w", node, context.Cause(ctx))
+		}
 		return nil, refusalIn(response)
 	}
 	return response, nil

@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -32,7 +31,7 @@ func (s Stream[In]) OpenOn(ctx context.Context, conn net.Conn, in In) (net.Conn,
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	opened, err := s.upgrade(ctx, conn, in)
 	if !stop() {
-		err = errors.Join(context.Cause(ctx), err)
+		err = context.Cause(ctx) // Any refusal may be only of the closed connection.
 	}
 	if err != nil {
 		conn.Close()
