@@ -247,6 +247,7 @@ func TestImportAndExport(t *testing.T) {
 
 	t.Log("The ticket of an import that was killed expires, which frees the volume.")
 	c.Start(sandbox.Controller)
+	awaitTickets(0)
 	killed := w.command(nil, "import", "-", "odd")
 	stdin, err := killed.StdinPipe()
 	w.Must(errors.Join(err, killed.Start()))

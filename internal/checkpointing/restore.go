@@ -25,7 +25,8 @@ func Restore(ctx context.Context, api client.Client, cp *v1alpha1.VolumeCheckpoi
 		ObjectMeta: metav1.ObjectMeta{Namespace: cp.Namespace, GenerateName: kubeapi.NamePrefix(cp.Name)},
 		Spec:       v1alpha1.VolumeRestoreSpec{Checkpoint: cp.Name, Prefix: prefix, InPlace: inPlace},
 	}
-	return restore, api.Create(ctx, restore)
+	// If an interrupt cut this short, a rollback could be ordered and not withdrawn.
+	return restore, api.Create(context.WithoutCancel(ctx), restore)
 }
 
 // AwaitRestore waits until a restore has completed. It withdraws one whose names are

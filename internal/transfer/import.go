@@ -61,7 +61,7 @@ func (c *Client) Import(ctx context.Context, image *imagefile.Image, name string
 	defer c.withdraw(ctx, t)
 	if missing {
 		l.volume.Spec = v1alpha1.ReplicatedVolumeSpec{Size: quantity(max(image.Size, limits.MinVolumeBytes)), Replicas: replicas}
-		if err := c.api.Create(ctx, l.volume); err != nil {
+		if err := c.api.Create(context.WithoutCancel(ctx), l.volume); err != nil {
 			return 0, err
 		}
 		l.created, l.started = true, time.Now().Round(0)

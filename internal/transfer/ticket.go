@@ -28,7 +28,8 @@ func (c *Client) request(ctx context.Context, spec v1alpha1.ImageTransferSpec) (
 	t.ObjectMeta = metav1.ObjectMeta{Namespace: c.namespace, GenerateName: strings.ToLower(string(spec.Direction)) + "-"}
 	t.Spec = spec
 	t.Spec.TokenHash = HashToken(t.token)
-	return t, c.api.Create(ctx, &t.ImageTransfer)
+	// If an interrupt cut this short, there could be a ticket whose name no one knows.
+	return t, c.api.Create(context.WithoutCancel(ctx), &t.ImageTransfer)
 }
 
 // await returns once the controller has granted a ticket.
