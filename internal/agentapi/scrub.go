@@ -42,6 +42,8 @@ type WantedBlock struct {
 	Block  uint64 `json:"block"`
 	Stamp  uint64 `json:"stamp"`
 	Sum    uint32 `json:"sum"`
+	// Written, unless it is zero, is the position that gave the stamp.
+	Written Mark `json:"written"`
 	// Through, unless it is zero, is a position at which the block still had that version.
 	Through Mark `json:"through"`
 }

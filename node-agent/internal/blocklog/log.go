@@ -28,8 +28,9 @@ type Options struct {
 	// four times that, which bounds recovery. The default is 128 MiB.
 	TailBytes int64
 	// Torn, if set, is called before Open cuts anything off. That is a tear, or damage
-	// to frames that were appended whole and not yet synced: the log cannot tell.
-	Torn func()
+	// to frames that were appended whole and not yet synced: the log cannot tell. If it
+	// fails, so does Open, and nothing is cut.
+	Torn func() error
 }
 
 // Stats describes a log's use of its disk, in bytes.

@@ -248,7 +248,9 @@ func (r *recovery) cut() error {
 		l.segment, end = r.tail[0].file, r.tail[0].start
 	}
 	if l.options.Torn != nil && slices.ContainsFunc(r.tail, r.torn) {
-		l.options.Torn()
+		if err := l.pool.space.withAllBallast(l.options.Torn); err != nil {
+			return fmt.Errorf("record that the tail is torn: %w", err)
+		}
 	}
 	for _, s := range r.tail {
 		if l.segment == nil || s.number > l.segment.number {

@@ -192,18 +192,24 @@ func (x *rescue) fromRecords() {
 func (x *rescue) fromTwins() {
 	for _, kind := range []fileKind{segmentFile, packFile} {
 		x.fail(x.frames(x.ctx, kind, nil, func(b *Batch, f frame) error {
+			// Writes of one batch share a stamp, and only the last of a block is its version.
+			last := map[Block]run{}
 			eachRun(b, f, func(_ *Record, r run) {
-				for i, sum := range r.sums {
+				for i := range r.sums {
 					block := r.Block + Block(i)
-					if bad, ok := x.bad[block]; ok && bad.stamp == r.stamp && bad.sum == sum {
-						twin := r.part(block, block+1)
-						twin.Kind, twin.sure = Data, bad.sure
-						delete(x.bad, block)
-						x.take(twin)
-						x.flush()
+					if _, ok := x.bad[block]; ok {
+						last[block] = r.part(block, block+1)
 					}
 				}
 			})
+			for _, block := range slices.Sorted(maps.Keys(last)) {
+				if twin, bad := last[block], x.bad[block]; bad.stamp == twin.stamp && bad.sum == twin.sums[0] {
+					twin.Kind, twin.sure = Data, bad.sure
+					delete(x.bad, block)
+					x.take(twin)
+					x.flush()
+				}
+			}
 			return x.err
 		}))
 	}

@@ -36,6 +36,16 @@ func (l *Log) Pins() []PinID {
 	return l.blocks.pins()
 }
 
+// Newest returns a stamp that no block of the head or of a pin exceeds.
+func (l *Log) Newest() (stamp Seq) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	for _, y := range l.blocks.layers {
+		stamp = max(stamp, y.root.stamp)
+	}
+	return stamp
+}
+
 func checkRange(from, count Block) error {
 	if from > Blocks || count > Blocks-from {
 		return fmt.Errorf("%d blocks from %d are outside the address space: %w", count, from, ErrInvalid)

@@ -163,14 +163,7 @@ func (h *Host) start(c *openCopy, job rep.Job) {
 	case *rep.Query:
 		h.query(c, j)
 	case *rep.Lend:
-		var through rep.Seq
-		if !s.CatchingUp() || c.diversion != nil {
-			through = s.State().Head.Seq
-		}
-		h.spawn(Reading, func() (err error) {
-			j.Data, err = s.Lend(j.Block, j.Stamp, through)
-			return err
-		}, func(err error) { h.finish(c, j, err) })
+		h.lend(c, j)
 	case *rep.Obtain:
 		j.Data = make([]byte, j.Count*blocklog.BlockSize)
 		h.env.Fetch(j.Traits, j.Block, j.Data, func(err error) {
@@ -216,6 +209,23 @@ func (h *Host) query(c *openCopy, j *rep.Query) {
 		}
 		h.finish(c, j, err)
 	})
+}
+
+// lend answers the primary that the copy follows, and whose history it has therefore taken.
+func (h *Host) lend(c *openCopy, j *rep.Lend) {
+	s := c.store
+	if _, sure := s.Lineage().Mark(j.Stamp); !sure {
+		h.finish(c, j, nil)
+		return
+	}
+	var through rep.Seq
+	if !s.CatchingUp() || c.diversion != nil {
+		through = s.State().Head.Seq
+	}
+	h.spawn(Reading, func() (err error) {
+		j.Data, err = s.Lend(j.Block, j.Stamp, through)
+		return err
+	}, func(err error) { h.finish(c, j, err) })
 }
 
 // synced takes the copy out of service on any error, since a later sync could

@@ -23,7 +23,7 @@ func (s *Store) Follow(epoch rep.Epoch, history rep.History) error {
 	if err := s.log.Append(&batch); err != nil {
 		return err
 	}
-	s.state.Promised, s.catchUp = epoch, u
+	s.state.Promised, s.catchUp, s.inherited = epoch, u, s.log.Newest()
 	return nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"path/filepath"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
@@ -66,7 +67,11 @@ func (s *Store) Hold() error {
 	if s.catchUp != nil {
 		return fmt.Errorf("the copy is catching up: %w", ErrOutOfStep)
 	}
-	return s.Follow(s.state.Promised, s.state.History)
+	if err := s.Follow(s.state.Promised, s.state.History); err != nil {
+		return err
+	}
+	s.inherited = math.MaxUint64 // the secondary VM's blocks are of no history yet
+	return nil
 }
 
 // Prepare notes a step whose blocks are all in the log.

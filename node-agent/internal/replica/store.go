@@ -37,7 +37,9 @@ type Store struct {
 	log     *blocklog.Log
 	state   rep.State
 	catchUp *catchup.Plan
-	scratch scratch
+	// inherited bounds the stamps of the blocks that the catch-up did not bring.
+	inherited rep.Seq
+	scratch   scratch
 
 	pins []pin
 	// fleeting pins are in use, and dropped ones still in the log.
@@ -59,16 +61,13 @@ func (h *Home) Create(name string, id rep.ReplicaID) (*Store, error) {
 // knows of a failed sync that Distrust may not have been able to record.
 func (h *Home) Open(name string, distrusted bool) (*Store, error) {
 	options := h.Log
-	options.Torn = func() {
-		// What goes may have been acknowledged, and the next Open will not see that it went.
-		distrusted = true
-		_ = h.Distrust(name) // judge notes it in the log too
-	}
+	// What goes may have been acknowledged, and the next Open will not see that it went.
+	options.Torn = func() error { return h.Distrust(name) }
 	log, err := h.Pool.Open(name, options)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{home: h, name: name, log: log}
+	s := &Store{home: h, name: name, log: log, inherited: log.Newest()}
 	if err = s.load(log); err == nil {
 		err = s.resumePins()
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"reflect"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
@@ -89,6 +90,33 @@ func TestSuspicion(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+// markerless cannot write the file that marks a copy suspect.
+type markerless struct{ disk.FS }
+
+func (m markerless) Create(name string) (disk.File, error) {
+	if strings.Contains(name, "sync-failed") {
+		return nil, syscall.EIO
+	}
+	return m.FS.Create(name)
+}
+
+func TestTornTailIsCutOnlyOnceTheCopyIsMarked(t *testing.T) {
+	fs := memdisk.New(0)
+	data := bytes.Repeat([]byte("unsynced"), blockSize/8)
+	write(t, leading(t, newHome(t, fs, "/pool", "boot")), 1, 0, data)
+	if fs.Corrupt(data) == 0 {
+		t.Fatal("the write is not on the disk")
+	}
+	fs = fs.Kill()
+	if _, err := newHome(t, markerless{fs}, "/pool", "boot").Open("v", false); !errors.Is(err, syscall.EIO) {
+		t.Fatalf("it opened without its mark: %v", err)
+	}
+	s, err := newHome(t, fs.Kill(), "/pool", "boot").Open("v", false)
+	if must(t, err); !s.State().Suspect {
+		t.Fatal("the copy lost a write, and is trusted")
 	}
 }
 

@@ -7,10 +7,8 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
-	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
-	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -20,8 +18,6 @@ const (
 	seekBytes = 32 << 10
 	// stepBlocks bounds a step, which is paid for once it is done.
 	stepBlocks = 1024
-	// lendTimeout is how long one node may take over one block.
-	lendTimeout = 3 * time.Second
 	// maxRanges ends a turn early, and so bounds an answer.
 	maxRanges = 4096
 )
@@ -99,12 +95,7 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 	var got, lacking []blocklog.BadBlock
 	var data []byte
 	for _, b := range bad {
-		// The page cache may have outlived the disk's copy.
-		block, _ := log.Lend(b)
-		if block == nil {
-			block = c.borrow(ctx, b, &lenders)
-		}
-		if block == nil {
+		if block := c.borrow(ctx, b, &lenders); block == nil {
 			lacking = append(lacking, b)
 		} else {
 			got, data = append(got, b), append(data, block...)
@@ -124,25 +115,4 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 		}
 	}
 	return int64(len(got)), slices.Compact(left), nil
-}
-
-// borrow asks every copy, stale or not, since the stamp and checksum say which version
-// is wanted. It strikes a node that does not answer off the list.
-func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]rep.Placement) []byte {
-	wanted, block := agentapi.WantedBlock{Volume: string(c.volume), Block: uint64(b.Block), Stamp: uint64(b.Stamp), Sum: b.Sum}, make([]byte, blockSize)
-	if inHead := c.store.Log().Needs(b, func(blocklog.PinID) bool { return false }); inHead {
-		wanted.Through = pinned.Published(c.mark)
-	}
-	for _, lender := range slices.Clone(*lenders) {
-		ctx, cancel := context.WithTimeout(ctx, lendTimeout)
-		err := agentapi.LendBlock.Call(ctx, c.Peers, string(lender.Node), wanted, block)
-		cancel()
-		if err == nil && blocklog.Checksum(b.Block, block) == b.Sum {
-			return block
-		}
-		if call.Reason(err) != agentapi.BadBlock {
-			*lenders = slices.DeleteFunc(*lenders, func(p rep.Placement) bool { return p == lender })
-		}
-	}
-	return nil
 }

@@ -5,7 +5,6 @@ package scrub
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -20,7 +19,6 @@ import (
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
-	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -88,6 +86,8 @@ type subject struct {
 	// level says that the log's head was the volume at mark.
 	level bool
 	mark  rep.Mark
+
+	lineage replica.Lineage
 }
 
 func (s *Service) find(volume engine.VolumeID) (*subject, error) {
@@ -97,6 +97,7 @@ func (s *Service) find(volume engine.VolumeID) (*subject, error) {
 			return rep.ErrNotServing
 		}
 		c.id, c.mark, c.level = c.store.State().ID, c.store.State().Mark(), !c.store.CatchingUp()
+		c.lineage = c.store.Lineage()
 		return nil
 	})
 	if err != nil {
@@ -146,35 +147,6 @@ func (s *Service) scrub(ctx context.Context, in agentapi.Stretch) (agentapi.Scru
 		}
 	}
 	return found, err
-}
-
-func (s *Service) lend(_ context.Context, in agentapi.WantedBlock) ([]byte, error) {
-	c, err := s.find(engine.VolumeID(in.Volume))
-	if err != nil {
-		return nil, err
-	}
-	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum})
-	if errors.Is(err, blocklog.ErrNotExist) {
-		if data := c.lendRestamped(in); data != nil {
-			return data, nil
-		}
-		err = call.Refuse(agentapi.BadBlock, "%v", err)
-	}
-	return data, err
-}
-
-// lendRestamped finds the version under another stamp, as a secondary VM's copy gives
-// it. It is the same if both copies had their blocks at one position.
-func (c *subject) lendRestamped(in agentapi.WantedBlock) []byte {
-	if !sameReign(pinned.Published(c.mark), in.Through) {
-		return nil
-	}
-	block := blocklog.Block(in.Block)
-	data, _ := c.store.Lend(block, rep.Seq(in.Stamp), min(c.mark.Seq, rep.Seq(in.Through.Seq)))
-	if blocklog.Checksum(block, data) != in.Sum {
-		return nil
-	}
-	return data
 }
 
 // appendRange adds blocks to a list, as part of its last range if they follow that.
