@@ -79,6 +79,13 @@ func TestWireFixture(t *testing.T) {
 	requireReason(t, "a later release", err, ReasonUnknownVersion)
 }
 
+func TestALaterReleaseCanOfferMoreInItsHello(t *testing.T) {
+	const text = `{"version":1,"newest":2}`
+	if h, err := readHello(strings.NewReader("\x00\x18" + text)); err != nil || h.Version != 1 {
+		t.Errorf("got %+v, %v", h, err)
+	}
+}
+
 func FuzzWire(f *testing.F) {
 	f.Add(fixture("wire-v1"))
 	f.Fuzz(func(t *testing.T, wire []byte) {

@@ -18,7 +18,6 @@ import (
 // No key starts with a dot.
 const (
 	epochName   = ".epoch"
-	epochFormat = "version 1 epoch %d\n"
 	draftPrefix = ".new-"
 )
 
@@ -96,11 +95,10 @@ func (f *folder) advanceLocked(epoch int64) error {
 	if f.epoch == 0 {
 		// An unreadable file counts as none: the controller's next call mends it.
 		text, _ := disk.ReadFile(f.fs, f.path(epochName))
-		var version int
-		if _, err := fmt.Sscanf(string(text), "version %d", &version); err == nil && version != 1 {
-			return fmt.Errorf("%s has format %d, and this release reads 1: upgrade Godwit", f.dir, version)
+		var err error
+		if f.epoch, err = decodeEpoch(text); err != nil {
+			return fmt.Errorf("%s: %w", f.dir, err)
 		}
-		_, _ = fmt.Sscanf(string(text), epochFormat, &f.epoch)
 	}
 	if f.epoch > epoch {
 		return stale(epoch, f.epoch)
@@ -110,7 +108,7 @@ func (f *folder) advanceLocked(epoch int64) error {
 	}
 	err := f.fs.MkdirAll(f.dir)
 	if err == nil {
-		err = disk.WriteAtomic(f.fs, f.path(epochName), fmt.Appendf(nil, epochFormat, epoch))
+		err = disk.WriteAtomic(f.fs, f.path(epochName), encodeEpoch(epoch))
 	}
 	if err == nil {
 		f.epoch = epoch
