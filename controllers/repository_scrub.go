@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/time/rate"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -16,57 +15,19 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
-	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/internal/repository/striped"
 )
 
 const (
 	defaultScrubHours = 7 * 24
 	defaultScrubMiB   = 32
-	repairMiB         = 128
 )
 
-func scrubDue(repo *v1alpha1.CheckpointRepository, newest *v1alpha1.ScrubStatus) bool {
+func scrubDue(repo *v1alpha1.CheckpointRepository, newest *v1alpha1.ScrubStatus, whole bool) bool {
 	last := cmp.Or(newest, repo.Status.LastScrub, &v1alpha1.ScrubStatus{Time: repo.CreationTimestamp})
 	hours := *cmp.Or(repo.Spec.Scrub.IntervalHours, new(int32(defaultScrubHours)))
 	request := repo.Annotations[v1alpha1.ScrubAnnotation]
-	return (request != "" && request != last.Request) || (hours > 0 && time.Since(last.Time.Time) > time.Duration(hours)*time.Hour)
-}
-
-func throttle(mibPerSecond int32) func(context.Context, int64) error {
-	const burstBytes = 1 << 20
-	limiter := rate.NewLimiter(rate.Limit(int64(mibPerSecond)<<20), burstBytes)
-	return func(ctx context.Context, bytes int64) error { return limiter.WaitN(ctx, int(min(bytes, burstBytes))) }
-}
-
-func (j repositoryJob) mend(ctx context.Context, o striped.RepairOptions) (striped.Repaired, error) {
-	s, err := striped.Open(*j.seen.config.Nodes, j.agents)
-	if err != nil {
-		return striped.Repaired{}, err
-	}
-	o.Skip = repository.Unrepairable
-	return s.Repair(ctx, o)
-}
-
-// repair restores the redundancy of a store on nodes.
-func (j repositoryJob) repair(ctx context.Context) error {
-	result, err := j.mend(ctx, striped.RepairOptions{Without: j.seen.lost, Pace: throttle(repairMiB)})
-	if err != nil {
-		return err
-	}
-	if result.Mended > 0 {
-		j.events.Eventf(j.repo, nil, corev1.EventTypeNormal, "Repaired", "Repair", "Gave %d objects new copies or shards.", result.Mended)
-	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	// Something may be gone for good, and only a scrub can tell whose it was.
-	if result.Mended > 0 || result.Unreadable > j.unreadable || len(j.seen.lost) > j.seen.config.Nodes.Tolerance {
-		j.scrubbing.wanted = true
-	}
-	j.collecting.wanted = true // A node that is back may have what was freed without it.
-	j.shape, j.short, j.unreadable = j.seen.shape, result.Refused, result.Unreadable
-	j.repaired = &repairOutcome{Repaired: result, epoch: j.seen.config.Nodes.Epoch, without: j.seen.lost}
-	return nil
+	return (last.Partial && whole) || (request != "" && request != last.Request) || (hours > 0 && time.Since(last.Time.Time) > time.Duration(hours)*time.Hour)
 }
 
 // scrub verifies and mends every shard, and then reads every checkpoint.
@@ -79,7 +40,7 @@ func (j repositoryJob) scrub(ctx context.Context) (err error) {
 	outcome := &v1alpha1.ScrubStatus{Request: j.repo.Annotations[v1alpha1.ScrubAnnotation]}
 	pace := throttle(cmp.Or(j.repo.Spec.Scrub.MiBPerSecond, defaultScrubMiB))
 	// With a node away, all of its shards would pass for missing.
-	if j.seen.config.Nodes != nil && j.seen.whole {
+	if outcome.Partial = !j.seen.whole; j.seen.config.Nodes != nil && !outcome.Partial {
 		result, err := j.mend(ctx, striped.RepairOptions{Verify: true, Pace: pace})
 		if err != nil {
 			return err

@@ -130,7 +130,7 @@ func (r *repositoryReconciler) startChores(repo *v1alpha1.CheckpointRepository, 
 	if c := &u.repairing; seen.repairable && ((seen.shape != u.shape && c.rested(0, 0)) || (u.short > 0 && c.rested(time.Minute, 10)) || c.rested(repairEvery, 0)) {
 		start(c, "repair", job.repair)
 	}
-	if c := &u.scrubbing; seen.readable && (c.wanted || scrubDue(repo, u.scrubbed)) && c.rested(0, 0) {
+	if c := &u.scrubbing; seen.readable && (c.wanted || scrubDue(repo, u.scrubbed, seen.whole)) && c.rested(0, 0) {
 		start(c, "scrub", job.scrub)
 	}
 	if repo.Spec.S3 == nil {

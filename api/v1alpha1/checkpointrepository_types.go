@@ -106,6 +106,10 @@ type ScrubStatus struct {
 	// Request is the value that the annotation storage.godwit.io/scrub had when it began.
 	// +optional
 	Request string `json:"request,omitempty"`
+	// Partial means that a node was away, so that spare copies and shards were not
+	// checked. Another scrub starts once every node answers.
+	// +optional
+	Partial bool `json:"partial,omitempty"`
 	// RepairedObjects counts those that got new copies or shards.
 	// +optional
 	RepairedObjects int64 `json:"repairedObjects,omitempty"`

@@ -64,9 +64,30 @@ func (w window) require(t *testing.T, what string, n uint64) {
 }
 
 func TestCheckpointsRestoreToTheirInstant(t *testing.T) {
-	c := rig.New(t, rig.Config{Patience: 8 * time.Minute})
+	c := rig.New(t, rig.Config{Patience: 8 * time.Minute, Flags: map[string][]string{sandbox.Controller: {"--replace-after", "1h"}}})
 	cutAGroup(t, c)
 	restoreFromUnderWrites(t, c)
+	scrubWithoutANode(c, "node-3")
+}
+
+// scrubWithoutANode asks for one scrub, and sees it repeated when the node is back.
+func scrubWithoutANode(c *rig.Cluster, dead string) {
+	named := metav1.ObjectMeta{Name: v1alpha1.DefaultRepository}
+	request := fmt.Appendf(nil, `{"metadata":{"annotations":{%q:"now"}}}`, v1alpha1.ScrubAnnotation)
+	c.Must(c.Client().Patch(c.Ctx, &v1alpha1.CheckpointRepository{ObjectMeta: named}, client.RawPatch("application/merge-patch+json", request)))
+	awaitScrub := func(partial bool) {
+		c.Eventually(func() error {
+			var repo v1alpha1.CheckpointRepository
+			err := c.Client().Get(c.Ctx, client.ObjectKey{Name: named.Name}, &repo)
+			if last := repo.Status.LastScrub; err == nil && (last == nil || last.Request != "now" || last.Partial != partial || last.DamagedCheckpoints > 0) {
+				return fmt.Errorf("the last scrub is %+v", last)
+			}
+			return err
+		})
+	}
+	awaitScrub(true)
+	c.Start(dead)
+	awaitScrub(false)
 }
 
 // restoreFromUnderWrites leaves a node dead.

@@ -10,7 +10,7 @@ status:
   - {lastTransitionTime: '2026-01-02T03:04:05Z', message: A message., observedGeneration: 1, reason: Ready, status: 'True', type: Ready}
   epoch: 2
   lastCollection: '2026-01-02T03:04:05Z'
-  lastScrub: {damagedCheckpoints: 1, repairedObjects: 2, request: now, time: '2026-01-02T03:04:05Z'}
+  lastScrub: {damagedCheckpoints: 1, partial: true, repairedObjects: 2, request: now, time: '2026-01-02T03:04:05Z'}
   members:
   - {leaving: true, node: node-1}
   stored: 3Gi

@@ -268,6 +268,11 @@ spec:
                       whole.
                     format: int32
                     type: integer
+                  partial:
+                    description: |-
+                      Partial means that a node was away, so that spare copies and shards were not
+                      checked. Another scrub starts once every node answers.
+                    type: boolean
                   repairedObjects:
                     description: RepairedObjects counts those that got new copies
                       or shards.
