@@ -19,18 +19,14 @@ import (
 // +kubebuilder:rbac:groups=storage.k8s.io,resources=storageclasses,verbs=list;watch
 // +kubebuilder:rbac:groups=storage.k8s.io,resources=storageclasses,resourceNames=godwit-manual,verbs=create;patch
 
-// manualClass is the StorageClass of the claims that the controller makes. They
-// need one because admission lets a claim grow only if its class allows that.
-const manualClass = "godwit-manual"
-
 func (t *term) ensureManualClass(ctx context.Context) error {
-	if class, err := find[storagev1.StorageClass](ctx, t.cached, "", manualClass); err != nil || class != nil {
+	if class, err := find[storagev1.StorageClass](ctx, t.cached, "", kubeapi.ManualClass); err != nil || class != nil {
 		return err
 	}
 	// A role can limit an apply to one name, which it cannot do for a plain create.
-	class := storageapply.StorageClass(manualClass).WithLabels(managedLabels()).WithProvisioner(v1alpha1.DriverName).WithAllowVolumeExpansion(true)
+	class := storageapply.StorageClass(kubeapi.ManualClass).WithLabels(managedLabels()).WithProvisioner(v1alpha1.DriverName).WithAllowVolumeExpansion(true)
 	if err := t.live.Apply(ctx, class, client.FieldOwner("godwit-controller")); err != nil {
-		return fmt.Errorf("create StorageClass %s: %w", manualClass, err)
+		return fmt.Errorf("create StorageClass %s: %w", kubeapi.ManualClass, err)
 	}
 	return nil
 }

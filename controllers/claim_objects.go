@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
 // volumeSeenAnnotation is put on a claim only to change it. Kubernetes binds a
@@ -41,7 +42,7 @@ func newClaim(v *v1alpha1.ReplicatedVolume) *corev1.PersistentVolumeClaim {
 		ObjectMeta: metav1.ObjectMeta{Namespace: v.Namespace, Name: v.Name, Labels: managedLabels()},
 		Spec: corev1.PersistentVolumeClaimSpec{
 			VolumeName:       persistentVolumeName(v),
-			StorageClassName: new(manualClass),
+			StorageClassName: new(kubeapi.ManualClass),
 			VolumeMode:       mode,
 			AccessModes:      access,
 			Resources:        corev1.VolumeResourceRequirements{Requests: storageOf(v)},
@@ -61,7 +62,7 @@ func newPersistentVolume(v *v1alpha1.ReplicatedVolume, claim *corev1.PersistentV
 		Spec: corev1.PersistentVolumeSpec{
 			PersistentVolumeSource: corev1.PersistentVolumeSource{CSI: source},
 			ClaimRef:               claimReference(claim),
-			StorageClassName:       manualClass,
+			StorageClassName:       kubeapi.ManualClass,
 			VolumeMode:             mode,
 			AccessModes:            access,
 			Capacity:               storageOf(v),

@@ -13,6 +13,7 @@ import (
 	"k8s.io/client-go/tools/leaderelection"
 	"k8s.io/client-go/tools/leaderelection/resourcelock"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -49,10 +50,8 @@ func lead(ctx context.Context, restConfig *rest.Config, o Options, work func(con
 		if err := leadOnce(ctx, lock, work); err != nil && ctx.Err() == nil {
 			o.Log.Error("stopped leading", "error", err)
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, leaderRetry) {
 			return nil
-		case <-time.After(leaderRetry):
 		}
 	}
 }

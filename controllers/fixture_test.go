@@ -18,6 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/kubeapi/apitest"
 )
@@ -161,7 +162,7 @@ func (c *cluster) awaitLayout(v *v1alpha1.ReplicatedVolume, want string) {
 	c.t.Helper()
 	c.await(v, "be on "+want, func() bool {
 		var words []string
-		for _, node := range slices.Sorted(slices.Values(holders(v.Status.Replicas))) {
+		for _, node := range slices.Sorted(slices.Values(plan.Holders(v.Status.Replicas))) {
 			words = append(words, map[bool]string{true: "-"}[kubeapi.ReplicaOn(&v.Status, node).Leaving]+node)
 		}
 		return kubeapi.Initialised(v) && strings.Join(words, " ") == want

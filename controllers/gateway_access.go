@@ -12,6 +12,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/site"
 )
 
@@ -64,10 +65,7 @@ func (a *siteAccess) follow(ctx context.Context) {
 			a.Log.Warn("cannot follow the remote sites", "error", err)
 		}
 		if failing = err != nil; !changed {
-			select {
-			case <-ctx.Done():
-			case <-time.After(accessRetry):
-			}
+			ctxtime.Sleep(ctx, accessRetry)
 		}
 	}
 }

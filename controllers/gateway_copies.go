@@ -16,6 +16,7 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/agentapi"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -90,10 +91,8 @@ func awaitFarCopy(ctx context.Context, lookUp func() (*v1alpha1.ReplicatedVolume
 		if err == nil || time.Now().After(deadline) {
 			return conn, err
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, farRecheck) {
 			return nil, err
-		case <-time.After(farRecheck):
 		}
 	}
 }

@@ -59,18 +59,18 @@ func (l *ledger) promise(ctx context.Context, cached client.Reader, volume plan.
 			unseen[v.UID] = p
 			count(p.nodes, p.sizeBytes)
 		case !kubeapi.Released(v):
-			count(holders(v.Status.Replicas), v.Status.Size)
+			count(plan.Holders(v.Status.Replicas), v.Status.Size)
 		}
 	}
 	for _, record := range retained.Items {
-		count(holders(record.Spec.Replicas), record.Spec.Size)
+		count(plan.Holders(record.Spec.Replicas), record.Spec.Size)
 	}
 
 	size, copies := volume.Status.Size, len(volume.Status.Replicas)
 	volume.Grow()
 	volume.Place()
 	if volume.Status.Size != size || len(volume.Status.Replicas) != copies {
-		unseen[volume.UID] = &promise{volume.ResourceVersion, volume.Status.Size, holders(volume.Status.Replicas)}
+		unseen[volume.UID] = &promise{volume.ResourceVersion, volume.Status.Size, plan.Holders(volume.Status.Replicas)}
 	}
 	l.recent = unseen
 	return func() {

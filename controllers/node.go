@@ -112,7 +112,7 @@ func (r nodeReconciler) evacuation(ctx context.Context, node string) (metav1.Con
 		}
 	}
 	for _, v := range retained.Items {
-		if slices.Contains(holders(v.Spec.Replicas), node) {
+		if slices.Contains(plan.Holders(v.Spec.Replicas), node) {
 			stuck = append(stuck, v.Name)
 		}
 	}

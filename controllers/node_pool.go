@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/limits"
 )
@@ -19,8 +20,8 @@ const byHolder = "holder"
 
 func addHolderIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 	return errors.Join(
-		addIndex(ctx, indexer, &v1alpha1.ReplicatedVolume{}, byHolder, func(v *v1alpha1.ReplicatedVolume) []string { return holders(v.Status.Replicas) }),
-		addIndex(ctx, indexer, &v1alpha1.RetainedVolume{}, byHolder, func(v *v1alpha1.RetainedVolume) []string { return holders(v.Spec.Replicas) }))
+		addIndex(ctx, indexer, &v1alpha1.ReplicatedVolume{}, byHolder, func(v *v1alpha1.ReplicatedVolume) []string { return plan.Holders(v.Status.Replicas) }),
+		addIndex(ctx, indexer, &v1alpha1.RetainedVolume{}, byHolder, func(v *v1alpha1.RetainedVolume) []string { return plan.Holders(v.Spec.Replicas) }))
 }
 
 // overcommitOf returns the limit in force on a node, or zero for none.

@@ -11,6 +11,8 @@ import (
 	"k8s.io/apimachinery/pkg/watch"
 	toolscache "k8s.io/client-go/tools/cache"
 	kubevirtv1 "kubevirt.io/api/core/v1"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // installRecheck is how often the server is asked for a kind that it does not have.
@@ -54,10 +56,8 @@ func (o optionalKind) watch(ctx context.Context, options metav1.ListOptions) (wa
 			// Listing again empties the cache of any objects whose deletion was missed.
 			return nil, apierrors.NewResourceExpired("the kind was removed")
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, installRecheck) {
 			return watch.NewEmptyWatch(), nil
-		case <-time.After(installRecheck):
 		}
 	}
 }

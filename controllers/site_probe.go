@@ -11,6 +11,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/internal/call"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/site"
 )
 
@@ -84,10 +85,7 @@ func (p *siteProbe) run(ctx context.Context) {
 		if answered, err := p.ping(ctx); ctx.Err() == nil && (!answered || site.Silent(err)) {
 			p.record(0, err)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(probeRetry - time.Since(began)):
-		}
+		ctxtime.Sleep(ctx, probeRetry-time.Since(began))
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/controllers/internal/plan"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -27,7 +28,7 @@ func (t *term) buryVolume(ctx context.Context, volumeID string, replicas []v1alp
 	if len(replicas) == 0 {
 		return nil
 	}
-	return t.bury(ctx, volumeID, volumeID, holders(replicas))
+	return t.bury(ctx, volumeID, volumeID, plan.Holders(replicas))
 }
 
 // buryCopy orders one copy freed.
@@ -48,14 +49,6 @@ func (t *term) bury(ctx context.Context, name, volumeID string, nodes []string) 
 		return fmt.Errorf("create tombstone %s: %w", name, err)
 	}
 	return nil
-}
-
-func holders(replicas []v1alpha1.Replica) []string {
-	var nodes []string
-	for _, r := range replicas {
-		nodes = append(nodes, r.Node)
-	}
-	return nodes
 }
 
 // awaited lists the nodes that have yet to free their copy.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/emulator"
 	"github.com/godwit-storage/godwit/internal/sandbox/relay"
@@ -132,7 +133,7 @@ func (r *booter) boot(ctx context.Context, samples *boots, condition string) err
 	samples.seconds = append(samples.seconds, time.Since(start).Seconds())
 	samples.mebibytes = append(samples.mebibytes, float64(r.bucket.downloaded()-before)/mib)
 	// A restore notes its order once a second.
-	if err := errors.Join(guest.Wait(), bench.Sleep(ctx, 1500*time.Millisecond), r.Remove(ctx, name)); err != nil {
+	if err := errors.Join(guest.Wait(), ctxtime.Wait(ctx, 1500*time.Millisecond), r.Remove(ctx, name)); err != nil {
 		return err
 	}
 	return r.RestartAgents(ctx)

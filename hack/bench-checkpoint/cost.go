@@ -10,6 +10,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/repository"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
@@ -76,7 +77,7 @@ func (s *series) measure(ctx context.Context) error {
 	}
 	took := time.Since(start)
 	// What follows Ready belongs to this checkpoint, and not to the next.
-	if err := bench.Sleep(ctx, 200*time.Millisecond); err != nil {
+	if err := ctxtime.Wait(ctx, 200*time.Millisecond); err != nil {
 		return err
 	}
 	after, err := s.stored()

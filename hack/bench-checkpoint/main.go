@@ -13,6 +13,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -65,7 +66,7 @@ func take(ctx context.Context, b *bench.Bench, checkpoint *sandbox.Checkpoint, c
 func takeBriskly(ctx context.Context, b *bench.Bench, checkpoint *sandbox.Checkpoint, condition string) error {
 	err := b.Client().Create(ctx, checkpoint)
 	for err == nil && !sandbox.Holds(checkpoint.Status.Conditions, condition) {
-		if sandbox.Holds(checkpoint.Status.Conditions, v1alpha1.ConditionFailed) || bench.Sleep(ctx, 5*time.Millisecond) != nil {
+		if sandbox.Holds(checkpoint.Status.Conditions, v1alpha1.ConditionFailed) || ctxtime.Wait(ctx, 5*time.Millisecond) != nil {
 			return fmt.Errorf("checkpoint %s is not %s: %v", checkpoint.Name, condition, checkpoint.Status.Conditions)
 		}
 		err = b.Client().Get(ctx, client.ObjectKeyFromObject(checkpoint), checkpoint)

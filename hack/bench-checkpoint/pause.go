@@ -15,6 +15,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
 )
@@ -113,7 +114,7 @@ func timeCuts(ctx context.Context, b *bench.Bench, members []*bench.Subject) (pa
 				return nil, nil, err
 			}
 		}
-		control, _, err := probe(members, func() error { return bench.Sleep(ctx, span) })
+		control, _, err := probe(members, func() error { return ctxtime.Wait(ctx, span) })
 		if err != nil {
 			return nil, nil, err
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
 )
@@ -23,7 +24,7 @@ func measureUpload(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) 
 	if err != nil {
 		return nil, err
 	}
-	rest := func() error { return bench.Sleep(ctx, spell) }
+	rest := func() error { return ctxtime.Wait(ctx, spell) }
 	load := s.Model.Start(s.Disk, queueDepth)
 	peaks := make([]float64, 3)
 	for i := 0; i < len(peaks) && err == nil; i++ {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -32,7 +33,7 @@ func measureSpace(ctx context.Context, b *bench.Bench) ([]bench.Figure, error) {
 		}
 		peak = max(peak, used)
 	}
-	if err := bench.Sleep(ctx, rest); err != nil {
+	if err := ctxtime.Wait(ctx, rest); err != nil {
 		return nil, err
 	}
 	used, err := largestCopy(b, s.Volume)

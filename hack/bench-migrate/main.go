@@ -14,6 +14,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/relay"
 )
@@ -70,7 +71,7 @@ func (s *sites) migrate(ctx context.Context, name string) (o outcome, err error)
 	for err == nil && !sandbox.Holds(o.Status.Conditions, v1alpha1.ConditionCompleted) {
 		if o.Status.Phase == v1alpha1.MigrationFailed {
 			err = errors.New("it failed")
-		} else if err = bench.Sleep(ctx, lookEvery(o.Status.Phase)); err == nil {
+		} else if err = ctxtime.Wait(ctx, lookEvery(o.Status.Phase)); err == nil {
 			err = s.Near.Client().Get(ctx, client.ObjectKeyFromObject(o), o.WANMigration)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
 )
 
@@ -57,7 +58,7 @@ func (p *pair) lags(ctx context.Context, count int) ([]float64, error) {
 	both.Go(func() error {
 		for range count {
 			issued = append(issued, time.Now())
-			if err := errors.Join(p.stamp(), bench.Sleep(ctx, stampEvery)); err != nil {
+			if err := errors.Join(p.stamp(), ctxtime.Wait(ctx, stampEvery)); err != nil {
 				return err
 			}
 		}
@@ -69,7 +70,7 @@ func (p *pair) lags(ctx context.Context, count int) ([]float64, error) {
 			for now := time.Now(); len(arrived) < min(int(seen), count); {
 				arrived = append(arrived, now)
 			}
-			if err := errors.Join(err, bench.Sleep(ctx, stampEvery)); err != nil {
+			if err := errors.Join(err, ctxtime.Wait(ctx, stampEvery)); err != nil {
 				return fmt.Errorf("after stamp %d at the far copy: %w", len(arrived), err)
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // memoryDir keeps the far site's syncs off the guest's disk.
@@ -55,7 +56,7 @@ func compareLatency(ctx context.Context, b *bench.Bench, p *pair, plain *bench.S
 			which := (run + turn) % 2
 			disk := bench.Pace(subjects[which].Disk, halfRate)
 			load := subjects[which].Model.Start(disk, queueDepth)
-			err := errors.Join(bench.Sleep(ctx, spell), load.Advance(ctx, 1))
+			err := errors.Join(ctxtime.Wait(ctx, spell), load.Advance(ctx, 1))
 			_, loadErr := load.Stop()
 			// A volume that rested for two spells would tidy its log, at the other's expense.
 			if err := errors.Join(err, loadErr, plain.Model.Write(plain.Disk, 0, 1), p.level(ctx)); err != nil {

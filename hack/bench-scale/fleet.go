@@ -9,6 +9,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
 )
@@ -59,7 +60,7 @@ func (f fleet) attach(ctx context.Context) error {
 			break
 		}
 		// A list of them all is too much work for the API server to ask for more often.
-		if err := bench.Sleep(ctx, 2*time.Second); err != nil {
+		if err := ctxtime.Wait(ctx, 2*time.Second); err != nil {
 			return fmt.Errorf("%d volumes are not healthy: %w", unhealthy, err)
 		}
 	}

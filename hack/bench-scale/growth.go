@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
 )
@@ -75,7 +76,7 @@ func (l lone) add(ctx context.Context, from, to, amount int64) (load, error) {
 	}
 	took := time.Since(start)
 	after, err := bench.CPUTimeOf(pid)
-	if err := errors.Join(err, bench.Sleep(ctx, restTime)); err != nil {
+	if err := errors.Join(err, ctxtime.Wait(ctx, restTime)); err != nil {
 		return load{}, err
 	}
 	m, err := bench.MemoryOf(pid)
@@ -121,7 +122,7 @@ func (l lone) firstRead(ctx context.Context) ([]byte, error) {
 			_, err := disk.ReadAt(content, 0)
 			return content, err
 		}
-		if ended := bench.Sleep(ctx, 2*time.Millisecond); ended != nil {
+		if ended := ctxtime.Wait(ctx, 2*time.Millisecond); ended != nil {
 			return nil, errors.Join(ended, err)
 		}
 	}

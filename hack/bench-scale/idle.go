@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -70,7 +71,7 @@ func agentsUse(b *bench.Bench) (map[string]use, error) {
 // idleCost watches the cluster do nothing. Its memory is compared with that of the empty agents.
 func (f fleet) idleCost(ctx context.Context, empty map[string]use) ([]bench.Figure, error) {
 	window := bench.Scaled(20*time.Second, 3*time.Second)
-	if err := bench.Sleep(ctx, settleTime); err != nil {
+	if err := ctxtime.Wait(ctx, settleTime); err != nil {
 		return nil, err
 	}
 	writesBefore, err := apiWrites(ctx, f.Bench)
@@ -78,7 +79,7 @@ func (f fleet) idleCost(ctx context.Context, empty map[string]use) ([]bench.Figu
 		return nil, err
 	}
 	before, err := agentsUse(f.Bench)
-	if err := errors.Join(err, bench.Sleep(ctx, window)); err != nil {
+	if err := errors.Join(err, ctxtime.Wait(ctx, window)); err != nil {
 		return nil, err
 	}
 	after, err := agentsUse(f.Bench)

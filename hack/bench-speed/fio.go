@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -13,6 +12,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // ramp is how long a timed job runs before it counts.
@@ -35,51 +35,6 @@ func nbdEndpoint(socket, export string) endpoint {
 func fileEndpoint(path string) endpoint {
 	return endpoint{options: []string{"--ioengine=libaio", "--direct=1", "--filename=" + path}, flush: "--fdatasync=1"}
 }
-
-// histogram counts latencies by their nanoseconds.
-type histogram map[time.Duration]int64
-
-func (h histogram) add(other histogram) {
-	for latency, count := range other {
-		h[latency] += count
-	}
-}
-
-func (h histogram) count() (n int64) {
-	for _, count := range h {
-		n += count
-	}
-	return n
-}
-
-func (h histogram) p99() time.Duration {
-	above := h.count() / 100
-	for _, latency := range slices.Backward(slices.Sorted(maps.Keys(h))) {
-		if above -= h[latency]; above < 0 {
-			return latency
-		}
-	}
-	return 0
-}
-
-// sample is the sum of the timed parts of one or more runs of fio.
-type sample struct {
-	requests, bytes    int64
-	took               time.Duration
-	latencies, flushes histogram
-	machine            usage
-	// last is the timed part of the last run.
-	last span
-	// compacting is for how much of the time a copy was being compacted, and
-	// spaceBytes the size of the largest at the end.
-	compacting time.Duration
-	spaceBytes int64
-}
-
-func newSample() *sample { return &sample{latencies: histogram{}, flushes: histogram{}} }
-
-func (s *sample) perSecond() float64      { return float64(s.requests) / s.took.Seconds() }
-func (s *sample) bytesPerSecond() float64 { return float64(s.bytes) / s.took.Seconds() }
 
 // process is a running fio.
 type process struct {
@@ -167,7 +122,7 @@ func until(ctx context.Context, done func() (bool, error)) error {
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
-		if err := bench.Sleep(ctx, 25*time.Millisecond); err != nil {
+		if err := ctxtime.Wait(ctx, 25*time.Millisecond); err != nil {
 			return err
 		}
 	}

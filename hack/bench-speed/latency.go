@@ -13,6 +13,7 @@ import (
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -64,7 +65,7 @@ func (l *lab) disturb(ctx context.Context, d disturbance) (quiet, disturbed []fl
 	options := append([]string{"--write_lat_log=job", "--log_unix_epoch=1", "--log_entries=1048576", "--disable_slat=1"}, randWrite.options...)
 	dir, err := l.fioDuring(ctx, v.direct(), options, func(ctx context.Context) (err error) {
 		began := time.Now()
-		if err := bench.Sleep(ctx, ramp+spell/2); err != nil {
+		if err := ctxtime.Wait(ctx, ramp+spell/2); err != nil {
 			return err
 		}
 		before = spans{{began.Add(ramp), time.Now()}}
@@ -138,7 +139,7 @@ func takeCheckpoint(ctx context.Context, v *volume, _ *watcher) (spans, error) {
 	// The span ends when the repository last grew, so the upload is known to last throughout.
 	var grew time.Time
 	for taken := time.Now(); grew.IsZero() || time.Since(taken) < spell; {
-		sleepErr := bench.Sleep(ctx, 250*time.Millisecond)
+		sleepErr := ctxtime.Wait(ctx, 250*time.Millisecond)
 		now, err := stored()
 		if err := errors.Join(sleepErr, err); err != nil {
 			return nil, fmt.Errorf("wait for the upload: %w", err)

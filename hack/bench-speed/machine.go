@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // tick is the unit of /proc/stat.
@@ -63,7 +63,7 @@ func (u usage) share(d time.Duration) float64 {
 func awaitIdleMachine(ctx context.Context) error {
 	for began := time.Now(); ; {
 		before, beforeErr := readUsage("/proc/stat")
-		sleepErr := bench.Sleep(ctx, 200*time.Millisecond)
+		sleepErr := ctxtime.Wait(ctx, 200*time.Millisecond)
 		after, afterErr := readUsage("/proc/stat")
 		var u usage
 		u.add(before, after)

@@ -12,7 +12,7 @@ import (
 
 	"k8s.io/apimachinery/pkg/util/rand"
 
-	"github.com/godwit-storage/godwit/hack/internal/bench"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
 
@@ -135,7 +135,7 @@ func (v *volume) settle(ctx context.Context) error {
 	if v.written.IsZero() {
 		return nil
 	}
-	if err := bench.Sleep(ctx, time.Until(v.written.Add(idleAfter))); err != nil {
+	if err := ctxtime.Wait(ctx, time.Until(v.written.Add(idleAfter))); err != nil {
 		return err
 	}
 	var last listing

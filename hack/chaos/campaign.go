@@ -69,15 +69,6 @@ func (c *campaign) await(ctx context.Context, attempt func(context.Context) erro
 	})
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
-	}
-}
-
 // spawn runs a job whose error ends the campaign.
 func (c *campaign) spawn(jobs *sync.WaitGroup, name string, job func() error) {
 	jobs.Go(func() {

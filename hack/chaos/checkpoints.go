@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
@@ -46,7 +47,7 @@ func (s *site) takeCheckpoints(ctx context.Context) error {
 			return nil
 		}
 		for waited := time.Duration(0); waited < checkpointPause && !s.calm.Load(); waited += time.Second {
-			if err := sleep(ctx, time.Second); err != nil {
+			if err := ctxtime.Wait(ctx, time.Second); err != nil {
 				return err
 			}
 		}

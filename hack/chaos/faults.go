@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
@@ -43,7 +44,7 @@ var (
 	}
 )
 
-func (s *site) linger(ctx context.Context, f fault) error { return sleep(ctx, f.length) }
+func (s *site) linger(ctx context.Context, f fault) error { return ctxtime.Wait(ctx, f.length) }
 
 func (s *site) killProcess(ctx context.Context, f fault) error {
 	s.record(s.name, f, "SIGKILL to %v for %v", f.victims(), f.length)
@@ -64,7 +65,7 @@ func (s *site) stopProcess(ctx context.Context, f fault) error {
 }
 
 func (s *site) reviveLater(ctx context.Context, f fault) error {
-	if err := sleep(ctx, f.length); err != nil {
+	if err := ctxtime.Wait(ctx, f.length); err != nil {
 		return err
 	}
 	return s.revive(ctx, f.victims()...)
@@ -73,7 +74,7 @@ func (s *site) reviveLater(ctx context.Context, f fault) error {
 func (s *site) stallProcess(ctx context.Context, f fault) error {
 	name := f.victims()[0]
 	s.record(s.name, f, "SIGSTOP to %s for %v", name, f.length)
-	return errors.Join(s.Signal(name, syscall.SIGSTOP), sleep(ctx, f.length), s.Signal(name, syscall.SIGCONT))
+	return errors.Join(s.Signal(name, syscall.SIGSTOP), ctxtime.Wait(ctx, f.length), s.Signal(name, syscall.SIGCONT))
 }
 
 func (s *site) stopAPI(ctx context.Context, f fault) error {
@@ -119,7 +120,7 @@ func (s *site) cut(ctx context.Context, f fault, from, to []string) error {
 			s.fail(err)
 			return err
 		}
-		waited := sleep(ctx, f.length)
+		waited := ctxtime.Wait(ctx, f.length)
 		packets, err := restore()
 		if s.count(packetsDropped, packets); packets == 0 {
 			return errors.Join(errors.New("no packet was dropped"), err)
@@ -143,7 +144,7 @@ func (s *site) fillDisk(ctx context.Context, f fault) error {
 	}
 	defer hoard.Close()
 	var size int64
-	for end := time.Now().Add(f.length); err == nil && (size == 0 || time.Now().Before(end)); err = sleep(ctx, again) {
+	for end := time.Now().Add(f.length); err == nil && (size == 0 || time.Now().Before(end)); err = ctxtime.Wait(ctx, again) {
 		for piece := int64(16 * mib); piece >= 4096; {
 			switch err := syscall.Fallocate(int(hoard.Fd()), 0, size, piece); {
 			case err == nil:

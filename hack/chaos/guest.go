@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/workload"
@@ -50,7 +51,7 @@ func (g *guest) write(ctx context.Context, disk *nbdclient.Client) error {
 		} else if err != nil {
 			return err
 		}
-		if err := sleep(ctx, stepPause); err != nil {
+		if err := ctxtime.Wait(ctx, stepPause); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 )
@@ -146,7 +147,7 @@ func (s *site) verifyVolume(ctx context.Context, name string) error {
 		}
 		s.note(s.name, "a verification of %s found %s", name, strings.Join(results, ", "))
 		if len(unchecked) > 0 || !sandbox.Holds(check.Status.Conditions, v1alpha1.ConditionIntact) {
-			return errors.Join(fmt.Errorf("%s is not known to be whole: %+v", name, check.Status), sleep(ctx, time.Second))
+			return errors.Join(fmt.Errorf("%s is not known to be whole: %+v", name, check.Status), ctxtime.Wait(ctx, time.Second))
 		}
 		return nil
 	})

@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
 )
 
@@ -38,7 +39,7 @@ func (c *campaign) followMirror(ctx context.Context) error {
 		if c.calm.Load() {
 			return nil
 		}
-		if err := sleep(ctx, mirrorPause); err != nil {
+		if err := ctxtime.Wait(ctx, mirrorPause); err != nil {
 			return err
 		}
 	}

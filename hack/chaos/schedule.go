@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // harm is the worst that a kind of fault does.
@@ -154,7 +156,7 @@ func (s *site) suffer(ctx context.Context, e episode) error {
 	group, during := errgroup.WithContext(ctx)
 	for _, f := range e.faults {
 		group.Go(func() error {
-			if err := inOrder(func() error { return sleep(during, f.delay) }, func() error { return f.cause(s, during, f) }); err != nil {
+			if err := inOrder(func() error { return ctxtime.Wait(during, f.delay) }, func() error { return f.cause(s, during, f) }); err != nil {
 				return fmt.Errorf("%s: %w", f.name, err)
 			}
 			return nil
@@ -174,10 +176,10 @@ func (s *site) suffer(ctx context.Context, e episode) error {
 			return err
 		}
 	}
-	if err := sleep(ctx, e.rest); err != nil || !full {
+	if err := ctxtime.Wait(ctx, e.rest); err != nil || !full {
 		return err
 	}
 	// Copies look at their disks once a second.
 	defer s.fullness.Add(1)
-	return sleep(ctx, 2*time.Second-e.rest)
+	return ctxtime.Wait(ctx, 2*time.Second-e.rest)
 }

@@ -16,6 +16,7 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox"
 	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
@@ -126,7 +127,7 @@ func (s *site) revive(ctx context.Context, names ...string) error {
 
 // watch fails when a process ends by itself.
 func (s *site) watch(ctx context.Context) error {
-	for sleep(ctx, time.Second) == nil {
+	for ctxtime.Wait(ctx, time.Second) == nil {
 		s.mortality.Lock()
 		ended := slices.DeleteFunc(s.Names(), func(name string) bool { return s.killed[name] || s.Running(name) })
 		s.mortality.Unlock()

@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sockpath"
 )
 
@@ -119,9 +120,7 @@ func retry(ctx context.Context, attempt func() error, passing ...unix.Errno) err
 		if errno, _ := errors.AsType[unix.Errno](err); !slices.Contains(passing, errno) {
 			return err
 		}
-		select {
-		case <-time.After(retryPause):
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, retryPause) {
 			return ctx.Err()
 		}
 	}

@@ -199,17 +199,10 @@ func insist[In any](ctx context.Context, s *side, method call.Method[In, api.Don
 			said = err.Error()
 			s.Log.Info("waiting", "call", method, "cause", err)
 		}
-		if err := sleep(ctx, retryEvery); err != nil {
+		if err := ctxtime.Wait(ctx, retryEvery); err != nil {
 			return err
 		}
 	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if ctxtime.Sleep(ctx, d) {
-		return nil
-	}
-	return context.Cause(ctx)
 }
 
 var errHung = errors.New("QEMU does not answer")
@@ -236,7 +229,7 @@ func (s *side) ping(ctx context.Context, patience time.Duration) error {
 // keepPinging returns once QEMU has ended or hangs, or ctx has ended.
 func (s *side) keepPinging(ctx context.Context, patience time.Duration) (err error) {
 	for err == nil {
-		if err = sleep(ctx, time.Second); err == nil && !s.lease.isStopped() {
+		if err = ctxtime.Wait(ctx, time.Second); err == nil && !s.lease.isStopped() {
 			err = s.ping(ctx, patience)
 		}
 	}

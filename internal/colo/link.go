@@ -16,6 +16,7 @@ import (
 	"time"
 
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
+	"github.com/godwit-storage/godwit/internal/screen"
 )
 
 // The two commands talk on several TLS connections, which the primary opens. Each
@@ -26,6 +27,8 @@ import (
 // then has two: the packets for the secondary VM, and its answers.
 const (
 	protocol = "godwit-lockstep/1"
+	// maxGreetings bounds the callers that have proved nothing yet. More wait in the kernel.
+	maxGreetings = 256
 
 	heartbeatChannel = 0
 	migrationChannel = 1
@@ -159,15 +162,7 @@ func (s *side) accept(ctx context.Context, listener net.Listener) (link, error) 
 			}
 		}
 	}
-	go func() {
-		for ctx.Err() == nil {
-			if raw, err := listener.Accept(); err == nil {
-				go greet(raw)
-			} else {
-				time.Sleep(pollEvery) // closed, or out of descriptors
-			}
-		}
-	}()
+	go screen.Each(listener, maxGreetings, greet)
 	l := make(link, s.channels())
 	for missing := len(l); missing > 0; missing-- {
 		var a arrival

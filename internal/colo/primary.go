@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 )
 
@@ -39,7 +40,7 @@ func (s *side) lead(ctx context.Context) error {
 			err = insist(ctx, s, api.Failover, s.vm)
 		}
 		if err == nil {
-			err = sleep(ctx, retryEvery)
+			err = ctxtime.Wait(ctx, retryEvery)
 		}
 		if err != nil {
 			return err
@@ -107,7 +108,7 @@ func (s *side) pair(ctx context.Context, status api.Status) error {
 		stopRenewing()
 		p.link.close()
 		// The secondary goes first. If it cannot, this VM is the better chance.
-		if err := sleep(ctx, s.Patience+2*s.Lease); err != nil {
+		if err := ctxtime.Wait(ctx, s.Patience+2*s.Lease); err != nil {
 			return err
 		}
 	}
@@ -217,7 +218,7 @@ func (p *pairing) start(ctx context.Context) error {
 // renew keeps the lease, and passes on what the secondary's agent wants.
 func (p *pairing) renew() {
 	var asking atomic.Bool
-	for sleep(p.renewing, min(p.Lease/beatsPerLease, 50*time.Millisecond)) == nil {
+	for ctxtime.Wait(p.renewing, min(p.Lease/beatsPerLease, 50*time.Millisecond)) == nil {
 		status, asked, err := p.watch(p.renewing, p.Lease)
 		if err == nil && status.Partner == p.partner {
 			p.lease.renew(asked, time.Duration(status.LeaseMilliseconds)*time.Millisecond)

@@ -8,6 +8,7 @@ import (
 	"net"
 	"syscall"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 )
 
@@ -91,7 +92,7 @@ func (s *side) watchBuffers(ctx context.Context) error {
 		case err == nil && status.Phase == api.Ended:
 			return fmt.Errorf("the secondary VM cannot go on: %s", status.Message)
 		}
-		if err := sleep(ctx, retryEvery); err != nil {
+		if err := ctxtime.Wait(ctx, retryEvery); err != nil {
 			return err
 		}
 	}
@@ -186,7 +187,7 @@ func (f *following) takeOver(ctx context.Context) error {
 		if err != nil || migration != "colo" {
 			return err
 		}
-		if err := sleep(ctx, pollEvery); err != nil {
+		if err := ctxtime.Wait(ctx, pollEvery); err != nil {
 			return err
 		}
 	}

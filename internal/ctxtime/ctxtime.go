@@ -15,3 +15,11 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 		return true
 	}
 }
+
+// Wait is Sleep for a caller that returns why ctx ended.
+func Wait(ctx context.Context, d time.Duration) error {
+	if Sleep(ctx, d) {
+		return nil
+	}
+	return context.Cause(ctx)
+}

@@ -173,7 +173,7 @@ func (c cluster) classes(ctx context.Context) []verdict {
 	var names []string
 	for _, class := range classes.Items {
 		// The controller makes that one, and it provisions nothing.
-		if class.Provisioner == v1alpha1.DriverName && class.Name != "godwit-manual" {
+		if class.Provisioner == v1alpha1.DriverName && class.Name != kubeapi.ManualClass {
 			names = append(names, class.Name)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 const pollEvery = 200 * time.Millisecond
@@ -31,10 +32,8 @@ func Until[T any, P interface {
 		if done, err := look(trouble); done || err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pollEvery):
+		if err := ctxtime.Wait(ctx, pollEvery); err != nil {
+			return err
 		}
 		now := P(new(T))
 		switch trouble = api.Get(ctx, client.ObjectKeyFromObject(object), now); {

@@ -21,6 +21,10 @@ const DefaultNamespace = "godwit-system"
 // ControllerLease is held by the leading controller, in Godwit's own namespace.
 const ControllerLease = "godwit-controller"
 
+// ManualClass is the StorageClass of the claims that the controller makes. They
+// need one because admission lets a claim grow only if its class allows that.
+const ManualClass = "godwit-manual"
+
 // An agent renews its lease every LeaseRenewal, and its node is not ready after
 // LeaseDuration without one. The data path does not depend on this lease.
 const (

@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 	"github.com/godwit-storage/godwit/internal/site"
 )
@@ -198,10 +199,8 @@ func setSpec(ctx context.Context, api client.Client, s *v1alpha1.RemoteSite, spe
 
 func await(ctx context.Context, api client.Client, s *v1alpha1.RemoteSite, done func() bool) error {
 	for !done() {
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pollInterval):
+		if err := ctxtime.Wait(ctx, pollInterval); err != nil {
+			return err
 		}
 		var stored v1alpha1.RemoteSite
 		if err := api.Get(ctx, client.ObjectKeyFromObject(s), &stored); err != nil {

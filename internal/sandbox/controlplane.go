@@ -11,6 +11,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+
+	"github.com/godwit-storage/godwit/internal/sockpath"
 )
 
 // etcd has no authentication here, so it listens on Unix sockets in its private
@@ -32,7 +34,7 @@ func (s *Sandbox) etcd() daemon {
 			), nil
 		},
 		ready: func(ctx context.Context) error {
-			return withShortPath(s.path(Etcd, "client.sock"), func(path string) error {
+			return sockpath.With(s.path(Etcd, "client.sock"), func(path string) error {
 				conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
 				if err != nil {
 					return err

@@ -14,10 +14,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
-
-// leaderLease is the Lease by which controllers elect their leader.
-const leaderLease = "godwit-controller"
 
 func (s *Sandbox) controller() daemon {
 	return daemon{process: s.process(Controller), command: s.controllerCommand, ready: s.controllerReady}
@@ -27,7 +25,7 @@ func (s *Sandbox) controllerCommand(ctx context.Context) (*exec.Cmd, error) {
 	// The only controller is known to be dead, so its successor need not wait
 	// for the lease to run out.
 	if s.Running(APIServer) {
-		lease := &coordinationv1.Lease{ObjectMeta: metav1.ObjectMeta{Namespace: Namespace, Name: leaderLease}}
+		lease := &coordinationv1.Lease{ObjectMeta: metav1.ObjectMeta{Namespace: Namespace, Name: kubeapi.ControllerLease}}
 		if err := Poll(ctx, func() error { return client.IgnoreNotFound(s.client.Delete(ctx, lease)) }); err != nil {
 			return nil, fmt.Errorf("release its lease: %w", err)
 		}
@@ -55,7 +53,7 @@ func (s *Sandbox) controllerReady(ctx context.Context) error {
 		return nil
 	}
 	var lease coordinationv1.Lease
-	if err := s.client.Get(ctx, client.ObjectKey{Namespace: Namespace, Name: leaderLease}, &lease); err != nil {
+	if err := s.client.Get(ctx, client.ObjectKey{Namespace: Namespace, Name: kubeapi.ControllerLease}, &lease); err != nil {
 		return fmt.Errorf("it is not the leader: %w", err)
 	}
 	return nil

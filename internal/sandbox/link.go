@@ -8,10 +8,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/godwit-storage/godwit/internal/sandbox/relay"
 )
@@ -22,10 +20,6 @@ const (
 	linksFolder = "links"
 	linkFile    = "link.json"
 	panelFile   = "panel"
-	// listeningFile appears once the relay has its ports.
-	listeningFile = "listening"
-	// gatewayFile, in the controller's folder, has the address of its gateway.
-	gatewayFile = "gateway"
 )
 
 // Link is the shaped link between two sandboxes. Its relay is a process of its
@@ -152,36 +146,6 @@ func (l *Link) endOf(s *Sandbox) int {
 	return slices.IndexFunc(l.ends[:], func(end linkEnd) bool { return end.Dir == dir })
 }
 
-// startLinked starts daemons, and then the relays to the sandboxes that are not down.
-func (s *Sandbox) startLinked(ctx context.Context, daemons []daemon) error {
-	if err := s.start(ctx, daemons...); err != nil {
-		return err
-	}
-	for _, l := range s.links() {
-		err := l.locked(func() error {
-			far := &Sandbox{dir: l.ends[1-l.endOf(s)].Dir}
-			if l.relay().running() || far.load() != nil || !slices.ContainsFunc(far.Names(), far.Running) {
-				return nil
-			}
-			return s.start(ctx, l.relay())
-		})
-		if err != nil {
-			return fmt.Errorf("%w\nIf another program has taken the link's port, sandbox link moves to a free one", err)
-		}
-	}
-	return nil
-}
-
-// stopLinks comes after the sandbox's own processes have ended, so that the other
-// end cannot start a relay again.
-func (s *Sandbox) stopLinks() error {
-	var errs []error
-	for _, l := range s.links() {
-		errs = append(errs, l.locked(func() error { return kill(l.relay().process) }))
-	}
-	return errors.Join(errs...)
-}
-
 func (l *Link) path(end int, elements ...string) string {
 	id := fmt.Sprintf("%.6x", sha256.Sum256([]byte(l.ends[0].Dir+"\x00"+l.ends[1].Dir)))
 	return filepath.Join(l.ends[end].Dir, linksFolder, id, filepath.Join(elements...))
@@ -194,121 +158,4 @@ func (l *Link) locked(do func() error) error {
 	}
 	defer held.Close()
 	return do()
-}
-
-func (l *Link) relay() daemon {
-	return daemon{
-		process: process{name: Relay, dir: l.path(0)},
-		command: func(context.Context) (*exec.Cmd, error) {
-			program := l.by.options.Programs.Sandbox
-			if _, err := os.Stat(program); err != nil {
-				return nil, fmt.Errorf("%w; run make sandbox", err)
-			}
-			if err := os.Remove(l.path(0, listeningFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return nil, err
-			}
-			return exec.Command(program, "relay", l.path(0)), nil
-		},
-		ready: func(context.Context) error {
-			_, err := os.Stat(l.path(0, listeningFile))
-			return err
-		},
-	}
-}
-
-// RunRelay is the relay's process. folder has its files.
-func RunRelay(ctx context.Context, folder string) error {
-	l, err := readLink(folder)
-	if err != nil {
-		return err
-	}
-	panel, err := relay.OpenPanel(l.path(0, panelFile))
-	if err != nil {
-		return err
-	}
-	var ends [2]relay.End
-	for i, end := range l.ends {
-		ends[i] = relay.End{Listen: end.Address, Target: (&Sandbox{dir: end.Dir}).gatewayAddress}
-	}
-	r, err := relay.Listen(ctx, panel, ends)
-	if err != nil {
-		return err
-	}
-	if err := writeFile(l.path(0, listeningFile), nil); err != nil {
-		return err
-	}
-	go r.Run(ctx)
-	// A relay whose folder is removed could no longer be found and stopped.
-	for ctx.Err() == nil && exists(l.path(0, linkFile)) && exists(l.path(1, linkFile)) {
-		select {
-		case <-ctx.Done():
-		case <-time.After(time.Second):
-		}
-	}
-	return nil
-}
-
-// newGatewayAddress picks a port for each start of the controller. Only relays dial it.
-func (s *Sandbox) newGatewayAddress() (string, error) {
-	address, err := s.freeAddress(Controller)
-	if err != nil {
-		return "", err
-	}
-	return address, errors.Join(os.MkdirAll(s.path(Controller), 0o700), writeFile(s.path(Controller, gatewayFile), []byte(address)))
-}
-
-func (s *Sandbox) gatewayAddress() (string, error) {
-	// The port of a dead controller may be another program's by now.
-	if !s.Running(Controller) {
-		return "", errors.New("the controller is not running")
-	}
-	address, err := os.ReadFile(s.path(Controller, gatewayFile))
-	return string(address), err
-}
-
-func (l *Link) steer(do func(*relay.Panel)) error {
-	panel, err := relay.OpenPanel(l.path(0, panelFile))
-	if err != nil {
-		return err
-	}
-	do(panel)
-	return panel.Close()
-}
-
-// Reshape changes the rate and the round trip, of open connections too.
-func (l *Link) Reshape(shape relay.Shape) error {
-	if err := shape.Validate(); err != nil {
-		return err
-	}
-	return l.steer(func(p *relay.Panel) { p.SetShape(shape) })
-}
-
-// Cut silences the link until Restore. Neither end is told.
-func (l *Link) Cut() error { return l.steer(func(p *relay.Panel) { p.SetCut(true) }) }
-
-// Pid returns the process ID of the relay.
-func (l *Link) Pid() int { return l.relay().state().pid }
-
-// Restore ends a cut. The connections that neither end has given up go on.
-func (l *Link) Restore() error { return l.steer(func(p *relay.Panel) { p.SetCut(false) }) }
-
-// Reset breaks every open connection, and loses what was in flight.
-func (l *Link) Reset(ctx context.Context) error {
-	return l.locked(func() error {
-		if err := kill(l.relay().process); err != nil {
-			return err
-		}
-		return l.by.start(ctx, l.relay())
-	})
-}
-
-// Sent returns the bytes that have ever crossed from one of the two sandboxes to
-// the other, with TLS and without TCP's and IP's headers.
-func (l *Link) Sent(from *Sandbox) (bytes int64, err error) {
-	end := l.endOf(from)
-	if end < 0 {
-		return 0, fmt.Errorf("%s is not an end of this link", from.dir)
-	}
-	err = l.steer(func(p *relay.Panel) { bytes = p.Sent(end) })
-	return bytes, err
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/godwit-storage/godwit/api/v1alpha1"
 	api "github.com/godwit-storage/godwit/internal/lockstepapi"
 	"github.com/godwit-storage/godwit/internal/nbdclient"
+	"github.com/godwit-storage/godwit/internal/sockpath"
 )
 
 // NewActiveActive returns a volume for a VM pair that is ready to be created.
@@ -61,7 +62,7 @@ func (vm *VM) Await(ctx context.Context, phase api.Phase) (status api.Status, er
 
 // Dial opens the VM's export of a volume. The connection closes when ctx ends.
 func (vm *VM) Dial(ctx context.Context, volume string) (disk *nbdclient.Client, err error) {
-	err = withShortPath(vm.socket, func(path string) error {
+	err = sockpath.With(vm.socket, func(path string) error {
 		disk, err = nbdclient.Dial(ctx, "unix", path, vm.Export(volume))
 		return err
 	})

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // A long wait is polled less often, since each look costs the API server milliseconds.
@@ -32,10 +34,8 @@ func Poll(ctx context.Context, attempt func() error) error {
 		if last == nil || ctx.Err() == nil {
 			last = err
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, min(max(pollInterval, time.Since(began)/20), longPollInterval)) {
 			return fmt.Errorf("%w: %w", context.Cause(ctx), last)
-		case <-time.After(min(max(pollInterval, time.Since(began)/20), longPollInterval)):
 		}
 	}
 }

@@ -5,11 +5,10 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/nbdclient"
+	"github.com/godwit-storage/godwit/internal/sockpath"
 )
 
 const (
@@ -31,7 +30,7 @@ func (s *Sandbox) Dial(ctx context.Context, node, volume string) (*nbdclient.Cli
 // DialExport opens NAMESPACE/NAME through a node.
 func (s *Sandbox) DialExport(ctx context.Context, node, export string) (*nbdclient.Client, error) {
 	var disk *nbdclient.Client
-	err := withShortPath(s.Socket(node), func(path string) (err error) {
+	err := sockpath.With(s.Socket(node), func(path string) (err error) {
 		disk, err = nbdclient.Dial(ctx, "unix", path, export)
 		return err
 	})
@@ -43,7 +42,7 @@ func (s *Sandbox) DialExport(ctx context.Context, node, export string) (*nbdclie
 
 // greets succeeds if an NBD server answers on the node's socket.
 func (s *Sandbox) greets(ctx context.Context, node string) error {
-	return withShortPath(s.Socket(node), func(path string) error {
+	return sockpath.With(s.Socket(node), func(path string) error {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
 		if err != nil {
 			return err
@@ -58,17 +57,4 @@ func (s *Sandbox) greets(ctx context.Context, node string) error {
 		}
 		return nil
 	})
-}
-
-// withShortPath calls use with a name for socket that fits in an address.
-func withShortPath(socket string, use func(path string) error) error {
-	if len(socket) <= socketPathMax {
-		return use(socket)
-	}
-	dir, err := os.Open(filepath.Dir(socket))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return use(fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), filepath.Base(socket)))
 }

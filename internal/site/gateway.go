@@ -14,12 +14,12 @@ import (
 
 	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/internal/cork"
+	"github.com/godwit-storage/godwit/internal/screen"
 )
 
 const (
 	// maxHandshakes bounds the callers that have proved nothing yet. More wait in the kernel.
 	maxHandshakes = 1024
-	acceptPause   = 50 * time.Millisecond
 	// requestTimeout is how long an admitted caller has to open its stream.
 	requestTimeout = time.Minute
 )
@@ -55,27 +55,18 @@ func (g Gateway) Serve(ctx context.Context, l net.Listener) error {
 	var handshakes sync.WaitGroup
 	defer handshakes.Wait()
 	defer cancel()
-	admitted := &admittedListener{Listener: l, conns: make(chan net.Conn), done: ctx.Done()}
+	admitted := screen.NewOutlet(l.Addr(), l.Close)
+	context.AfterFunc(ctx, func() { admitted.Close() })
 	handshakes.Go(func() {
-		slots := make(chan struct{}, maxHandshakes)
-		for ctx.Err() == nil {
-			socket, err := l.Accept()
-			if err != nil {
-				time.Sleep(acceptPause) // closed, or out of descriptors
-				continue
+		screen.Each(l, maxHandshakes, func(socket net.Conn) {
+			if c, err := g.handshake(ctx, socket); err != nil {
+				// The port is open to anyone, and the caller has been told.
+				g.Log.Debug("refused a caller", "from", socket.RemoteAddr(), "error", err)
+				socket.Close()
+			} else if !admitted.Offer(c) {
+				c.abort(net.ErrClosed)
 			}
-			slots <- struct{}{}
-			handshakes.Go(func() {
-				defer func() { <-slots }()
-				if c, err := g.handshake(ctx, socket); err != nil {
-					// The port is open to anyone, and the caller has been told.
-					g.Log.Debug("refused a caller", "from", socket.RemoteAddr(), "error", err)
-					socket.Close()
-				} else {
-					admitted.offer(c)
-				}
-			})
-		}
+		}, admitted)
 	})
 	server := &http.Server{
 		Handler:           g.Handler,
@@ -130,28 +121,4 @@ func (g Gateway) handshake(ctx context.Context, socket net.Conn) (*conn, error) 
 	c := newConn(socket, corked, secure)
 	c.caller = caller
 	return c, nil
-}
-
-// admittedListener hands the HTTP server the connections that have been admitted.
-type admittedListener struct {
-	net.Listener
-	conns chan net.Conn
-	done  <-chan struct{}
-}
-
-func (l *admittedListener) offer(c *conn) {
-	select {
-	case l.conns <- c:
-	case <-l.done:
-		c.abort(net.ErrClosed)
-	}
-}
-
-func (l *admittedListener) Accept() (net.Conn, error) {
-	select {
-	case c := <-l.conns:
-		return c, nil
-	case <-l.done:
-		return nil, net.ErrClosed
-	}
 }

@@ -9,6 +9,7 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -45,10 +46,8 @@ func FindController(ctx context.Context, api client.Reader) (Controller, error) 
 		return c, nil
 	}
 	// This machine's clock may be what is wrong, so see whether the lease moves.
-	select {
-	case <-ctx.Done():
+	if !ctxtime.Sleep(ctx, leasePatience) {
 		return c, context.Cause(ctx)
-	case <-time.After(leasePatience):
 	}
 	later, err := newestLease(ctx, api)
 	c.Silent = later == nil || !held(later) || later.ResourceVersion == lease.ResourceVersion

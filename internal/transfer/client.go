@@ -10,6 +10,7 @@ import (
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -60,10 +61,8 @@ func (c *Client) persist(ctx context.Context, attempt func() error) error {
 			noted = true
 			c.Note("Waiting: " + err.Error())
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pause):
+		if err := ctxtime.Wait(ctx, pause); err != nil {
+			return err
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"k8s.io/client-go/rest"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sparse"
 )
 
@@ -86,10 +87,8 @@ func (c *Client) ways(t *ticket) ([]*portal, error) {
 // renew covers the times when no batch flows, as behind a slow pipe.
 func (p *portal) renew(ctx context.Context) {
 	for {
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, renewEvery) {
 			return
-		case <-time.After(renewEvery):
 		}
 		attempt, cancel := context.WithTimeout(ctx, renewEvery)
 		_, _ = p.do(attempt, http.MethodPost, "", nil) // the next batch finds out

@@ -24,7 +24,7 @@ func (v Volume) growthBlockers() []string {
 	if size <= v.Status.Size {
 		return nil
 	}
-	return nodesOf(v.filter(func(r v1alpha1.Replica) bool { return !r.Leaving && !v.Nodes[r.Node].allows(size) }))
+	return Holders(v.filter(func(r v1alpha1.Replica) bool { return !r.Leaving && !v.Nodes[r.Node].allows(size) }))
 }
 
 // Missing is the number of copies that Place tries to add.
@@ -93,7 +93,8 @@ func (v Volume) obstacle(name string) string {
 	return ""
 }
 
-func nodesOf(replicas []v1alpha1.Replica) []string {
+// Holders returns the nodes of the replicas.
+func Holders(replicas []v1alpha1.Replica) []string {
 	var names []string
 	for _, r := range replicas {
 		names = append(names, r.Node)

@@ -232,7 +232,7 @@ func TestMovesEnd(t *testing.T) {
 			v.Status.Replicas, v.Status.InSync = v.filter(func(r v1alpha1.Replica) bool { return !r.Leaving }), nil
 			for i, r := range v.Status.Replicas {
 				v.Status.Replicas[i].ID, v.Status.InSync = r.Node, append(v.Status.InSync, v1alpha1.Member{ID: r.Node, Node: r.Node})
-				if r.Node == v.Status.PreferredPrimary || !slices.Contains(nodesOf(v.Status.Replicas), v.Status.Primary) {
+				if r.Node == v.Status.PreferredPrimary || !slices.Contains(Holders(v.Status.Replicas), v.Status.Primary) {
 					v.Status.Primary = r.Node
 				}
 			}

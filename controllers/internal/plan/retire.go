@@ -50,7 +50,7 @@ func (v Volume) RetireFailed() bool {
 // Freeable lists the nodes whose leaving copy may be destroyed. Ask it of a
 // stored status: only a stored mark stops a copy from joining the set again.
 func (v Volume) Freeable() []string {
-	return nodesOf(v.filter(func(r v1alpha1.Replica) bool {
+	return Holders(v.filter(func(r v1alpha1.Replica) bool {
 		// A failed copy does not wait for the set to reach minReplicas. With no
 		// spare node it never would.
 		return !kubeapi.Needed(&v.Status, r.Node) && !v.holdsLastPin(r) && (v.ready() || (r.Fault != "" && v.hasPrimary()))

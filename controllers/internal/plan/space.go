@@ -26,7 +26,7 @@ func (n Node) Space(warningPercent int32, last *metav1.Condition) metav1.Conditi
 
 // space passes the nodes' warnings on to the volume's owner, who may not be able to read a StorageNode.
 func (v Volume) space() metav1.Condition {
-	low := nodesOf(v.filter(func(r v1alpha1.Replica) bool { return v.Nodes[r.Node].SpaceLow && !r.Leaving }))
+	low := Holders(v.filter(func(r v1alpha1.Replica) bool { return v.Nodes[r.Node].SpaceLow && !r.Leaving }))
 	if len(low) == 0 {
 		return Condition(v1alpha1.ConditionSpaceLow, false, "HasRoom", "No copy is in a pool that is filling.")
 	}
@@ -35,7 +35,7 @@ func (v Volume) space() metav1.Condition {
 }
 
 func (v Volume) fullness() metav1.Condition {
-	full := nodesOf(v.filter(func(r v1alpha1.Replica) bool { return r.Full && !r.Leaving }))
+	full := Holders(v.filter(func(r v1alpha1.Replica) bool { return r.Full && !r.Leaving }))
 	if len(full) == 0 {
 		return Condition(v1alpha1.ConditionDiskFull, false, "HasRoom", "Every copy has room for new data.")
 	}

@@ -19,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/godwit-storage/godwit/api/v1alpha1"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/kubeapi"
 )
 
@@ -226,11 +227,9 @@ func (p *portal) awaitTaken(ctx context.Context, c *checkpoint) error {
 		case is(c, v1alpha1.ConditionTaken):
 			return nil
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, pause) {
 			p.withdraw(ctx, c)
 			return refuse(http.StatusGatewayTimeout, "The checkpoint was not taken within %v. %s", takePatience, explain(c, v1alpha1.ConditionTaken))
-		case <-time.After(pause):
 		}
 		var fresh checkpoint
 		if err := p.API.Get(ctx, client.ObjectKeyFromObject(c), &fresh); err == nil {
@@ -254,11 +253,9 @@ func (p *portal) withdraw(ctx context.Context, seen *checkpoint) {
 		if client.IgnoreNotFound(err) == nil {
 			return
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, 50*time.Millisecond) {
 			p.Log.Error("cannot withdraw a checkpoint that its guest no longer waits for", "checkpoint", client.ObjectKeyFromObject(seen), "error", err)
 			return
-		case <-time.After(50 * time.Millisecond):
 		}
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -100,14 +99,4 @@ func (b *Bench) Remove(ctx context.Context, name string) error {
 		return err
 	}
 	return sandbox.Poll(ctx, func() error { return b.Freed(volume, b.Nodes()...) })
-}
-
-// Sleep returns early, with an error, if ctx ends.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
 }

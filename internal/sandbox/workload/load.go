@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 // flushEvery is how many writes each writer makes between its flushes.
@@ -78,10 +80,8 @@ func (l *Load) Advance(ctx context.Context, more int64) error {
 			defer l.mu.Unlock()
 			return errors.Join(errors.New("the load has stopped"), l.err)
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, 5*time.Millisecond) {
 			return fmt.Errorf("writes are stuck at %d: %w", l.Writes(), context.Cause(ctx))
-		case <-time.After(5 * time.Millisecond):
 		}
 	}
 	return nil

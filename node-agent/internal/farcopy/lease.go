@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
 )
@@ -27,10 +28,8 @@ func (l *Lease) Await(ctx context.Context) error {
 		if l.until = asked.Add(min(left, time.Second)); left > 0 {
 			continue
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(leasePoll):
+		if err := ctxtime.Wait(ctx, leasePoll); err != nil {
+			return err
 		}
 	}
 	// A primary that hands over gives up what is left of its lease.

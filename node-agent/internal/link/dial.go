@@ -7,6 +7,8 @@ import (
 	"net"
 	"slices"
 	"time"
+
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 )
 
 const (
@@ -79,9 +81,7 @@ func (m *Mesh) keepLinked(ctx context.Context, t target) {
 				delay = firstRedial
 			}
 		}
-		select {
-		case <-time.After(delay/2 + rand.N(delay/2)):
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, delay/2+rand.N(delay/2)) {
 			return
 		}
 	}

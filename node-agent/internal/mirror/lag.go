@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/engine"
 	"github.com/godwit-storage/godwit/node-agent/internal/farcopy"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -80,10 +81,8 @@ func (l *lag) watch(ctx context.Context, last rep.Seq) {
 		}
 		l.mu.Unlock()
 		last, at = head, time.Now()
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, sampleEvery) {
 			return
-		case <-time.After(sampleEvery):
 		}
 	}
 }

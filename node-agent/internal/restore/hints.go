@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/godwit-storage/godwit/internal/agentapi"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 )
 
@@ -43,10 +44,8 @@ func (h hints) load(ctx context.Context) []int64 {
 func (h hints) keep(ctx context.Context, f *filler, order []int64) {
 	order = slices.Clone(order)
 	for seen, saved, last := 0, len(order), false; !last; {
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, hintsEvery) {
 			last = true
-		case <-time.After(hintsEvery):
 		}
 		f.mu.Lock()
 		fresh := f.demanded[seen:]

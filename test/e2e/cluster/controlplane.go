@@ -14,6 +14,7 @@ import (
 	"k8s.io/client-go/util/cert"
 	"k8s.io/client-go/util/keyutil"
 
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/internal/sandbox/netns"
 )
 
@@ -102,10 +103,8 @@ func (c *cluster) awaitAPIServer(ctx context.Context) error {
 		if probe.Run() == nil {
 			return nil
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, time.Second) {
 			return ctx.Err()
-		case <-time.After(time.Second):
 		}
 	}
 }

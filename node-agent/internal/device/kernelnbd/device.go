@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/godwit-storage/godwit/internal/chore"
+	"github.com/godwit-storage/godwit/internal/ctxtime"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/descriptor"
 	"github.com/godwit-storage/godwit/node-agent/internal/device/frontend"
@@ -70,9 +71,7 @@ func (d *device) Serve(ctx context.Context, volume blockio.Device) error {
 		if err != nil {
 			warnings.Do(func() { log.Warn("the nbd device has no connection; its I/O waits", "error", err) })
 		}
-		select {
-		case <-time.After(reconnectPause):
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, reconnectPause) {
 			return nil
 		}
 	}
