@@ -6,10 +6,10 @@ import (
 	"slices"
 )
 
-// Lend returns one version of a block, from the head or any pin, or ErrNotExist if
-// it has none that is sound. The checksum alone does not name a version: a block that
+// Lend returns one version of a block, from the head or a pin that matters, or ErrNotExist if
+// they have none that is sound. The checksum alone does not name a version: a block that
 // ends in its own CRC32C, as ext4's extent blocks do, has the same one whatever it holds.
-func (l *Log) Lend(wanted BadBlock) ([]byte, error) {
+func (l *Log) Lend(wanted BadBlock, matters func(PinID) bool) ([]byte, error) {
 	b := wanted.Block
 	if err := checkRange(b, 1); err != nil {
 		return nil, err
@@ -19,13 +19,10 @@ func (l *Log) Lend(wanted BadBlock) ([]byte, error) {
 		if err := l.state(); err != nil {
 			return nil, err
 		}
-		versions, gone := l.versions(b), false
-		for i := range versions {
-			if !wanted.is(versions[i]) {
-				continue
-			}
-			err := l.files.fetchAll(versions[i:i+1], data)
-			if err == nil && versions[i].verdict == sound {
+		found, gone := l.entriesOf(wanted, matters), false
+		for i := range found {
+			err := l.files.fetchAll(found[i:i+1], data)
+			if err == nil && found[i].verdict == sound {
 				return data, nil
 			}
 			gone = gone || errors.Is(err, errGone)
@@ -36,44 +33,38 @@ func (l *Log) Lend(wanted BadBlock) ([]byte, error) {
 	}
 }
 
-// versions returns a block's entry in each layer, oldest first.
-func (l *Log) versions(b Block) []fetch {
+// entriesOf returns the entries with a block's stamp and checksum that the head, or a
+// pin that matters, leads to. It takes an entry under a bad page for absent. Scrub reports those.
+func (l *Log) entriesOf(b BadBlock, matters func(PinID) bool) (found []fetch) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.versionsLocked(b)
-}
-
-// versionsLocked takes an entry under a bad page for absent. Scrub reports those.
-func (l *Log) versionsLocked(b Block) (versions []fetch) {
-	for _, y := range l.blocks.layers {
-		e, _ := l.blocks.find(y.root, b, 0, loadLocked)
-		versions = append(versions, fetch{block: b, entry: e, file: l.files.byNumber[e.file]})
+	visible := true
+	for _, y := range slices.Backward(l.blocks.layers) {
+		visible = visible || y.pinned && matters(y.pin)
+		e, _ := l.blocks.find(y.root, b.Block, 0, loadLocked)
+		if visible && e.kind == Data && e.stamp == b.Stamp && e.sum == b.Sum {
+			found = append(found, fetch{block: b.Block, entry: e, file: l.files.byNumber[e.file]})
+		}
+		visible = visible && e.kind == absent
 	}
-	return versions
-}
-
-func (b BadBlock) is(f fetch) bool {
-	return f.entry.kind == Data && f.entry.stamp == b.Stamp && f.entry.sum == b.Sum
+	return found
 }
 
 // Needs reports whether the head, or a pin that matters, still leads to the block.
 func (l *Log) Needs(bad BadBlock, matters func(PinID) bool) bool {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	visible := false
-	for i, f := range l.versionsLocked(bad.Block) {
-		visible = bad.is(f) || visible && f.entry.kind == absent
-		if y := l.blocks.layers[i]; visible && y.pinned && matters(y.pin) {
-			return true
-		}
-	}
-	return visible
+	return len(l.entriesOf(bad, matters)) > 0
 }
 
-// Mend durably replaces bad blocks, whichever layer has them. data holds one
-// block for each. It moves them as compaction would, so no view can tell and the
+// soundOnDevice reads a block past every cache. The caller holds maintainMu, so it does not move.
+func (l *Log) soundOnDevice(f fetch) bool {
+	block := make([]byte, BlockSize)
+	return (&scrubber{log: l}).read(f.entry.place, block) == nil && f.matches(block)
+}
+
+// Mend durably replaces bad blocks of the head and of the pins that matter. data holds
+// one block for each. It moves them as compaction would, so no view can tell and the
 // log's owner need not know. After ErrMismatch or ErrNoSpace the log is still usable.
-func (l *Log) Mend(bad []BadBlock, data []byte) error {
+func (l *Log) Mend(bad []BadBlock, data []byte, matters func(PinID) bool) error {
 	l.maintainMu.Lock()
 	defer l.maintainMu.Unlock()
 	if err := l.state(); err != nil {
@@ -87,7 +78,8 @@ func (l *Log) Mend(bad []BadBlock, data []byte) error {
 		if Checksum(b.Block, data[i*BlockSize:][:BlockSize]) != b.Sum {
 			return fmt.Errorf("mend block %d with stamp %d: %w", b.Block, b.Stamp, ErrMismatch)
 		}
-		for _, f := range slices.DeleteFunc(l.versions(b.Block), func(f fetch) bool { return !b.is(f) }) {
+		// A sound entry may be a newer arrival that only looks the same.
+		for _, f := range slices.DeleteFunc(l.entriesOf(b, matters), l.soundOnDevice) {
 			l.abandon(f.entry.file)
 			f.at = i * BlockSize
 			moves = append(moves, f)

@@ -197,13 +197,13 @@ func (x *rescue) fromTwins() {
 			eachRun(b, f, func(_ *Record, r run) {
 				for i := range r.sums {
 					block := r.Block + Block(i)
-					if _, ok := x.bad[block]; ok {
+					if bad, ok := x.bad[block]; ok && bad.stamp == r.stamp {
 						last[block] = r.part(block, block+1)
 					}
 				}
 			})
 			for _, block := range slices.Sorted(maps.Keys(last)) {
-				if twin, bad := last[block], x.bad[block]; bad.stamp == twin.stamp && bad.sum == twin.sums[0] {
+				if twin, bad := last[block], x.bad[block]; bad.sum == twin.sums[0] {
 					twin.Kind, twin.sure = Data, bad.sure
 					delete(x.bad, block)
 					x.take(twin)

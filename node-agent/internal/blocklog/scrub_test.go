@@ -19,7 +19,7 @@ func scrubAll(t testing.TB, l *Log) (all Scrubbed) {
 		for _, b := range step.Bad {
 			good = append(good, content(b.Block, b.Stamp)...)
 		}
-		check(t, l.Mend(step.Bad, good))
+		check(t, l.Mend(step.Bad, good, anyPin))
 		all.Next, all.ReadBytes, all.MendedPages = step.Next, all.ReadBytes+step.ReadBytes, all.MendedPages+step.MendedPages
 		all.Bad, all.Unmapped = append(all.Bad, step.Bad...), append(all.Unmapped, step.Unmapped...)
 	}
@@ -111,16 +111,16 @@ func TestScrubGoesOnPastALostPage(t *testing.T) {
 func TestOldVersionsAreLentAndNeededOnlyUnderAPin(t *testing.T) {
 	r := rottingRig(t)
 	old := BadBlock{1, 2, Checksum(1, content(1, 2))}
-	if lent, err := r.Lend(old); err != nil || !slices.Equal(lent, content(1, 2)) {
+	if lent, err := r.Lend(old, anyPin); err != nil || !slices.Equal(lent, content(1, 2)) {
 		t.Fatalf("the pinned version was not lent: %v", err)
 	}
-	if !r.Needs(old, func(PinID) bool { return true }) || r.Needs(old, func(PinID) bool { return false }) {
+	if !r.Needs(old, anyPin) || r.Needs(old, func(PinID) bool { return false }) {
 		t.Fatal("it is not needed by exactly the pin")
 	}
 	r.disk.Corrupt(content(1, 2))
-	_, err := r.Lend(old)
+	_, err := r.Lend(old, anyPin)
 	wantError(t, err, ErrNotExist)
-	wantError(t, r.Mend([]BadBlock{old}, content(1, 3)), ErrMismatch)
+	wantError(t, r.Mend([]BadBlock{old}, content(1, 3), anyPin), ErrMismatch)
 	if found := scrubAll(t, r.Log); !slices.Equal(found.Bad, []BadBlock{old}) {
 		t.Fatalf("found %+v", found.Bad)
 	}
@@ -135,7 +135,7 @@ func TestMendSurvivesAPowerCutAtEveryStep(t *testing.T) {
 		check(t, r.Sync())
 		r.disk.Corrupt(content(5001, 4))
 		r.disk.CrashAfter(n)
-		err := r.Mend(bad, content(5001, 4))
+		err := r.Mend(bad, content(5001, 4), anyPin)
 		if crashed = r.disk.Crashed(); !crashed {
 			check(t, err)
 		}
@@ -181,5 +181,21 @@ func TestScrubFindsNothingBesideWritesPinsAndCompaction(t *testing.T) {
 		if found.ReadBytes > 0 {
 			passes.Add(1)
 		}
+	}
+}
+
+func anyPin(PinID) bool { return true }
+
+func TestMendLeavesASoundBlockThatLooksLikeTheBadOne(t *testing.T) {
+	sealed := func(stamp Seq) []byte {
+		body := content(0, stamp)[:BlockSize-4]
+		return le.AppendUint32(body, plainSum(body))
+	}
+	r, bad := plainRig(t), BadBlock{Stamp: 1, Sum: Checksum(0, sealed(1))}
+	r.add(Record{Kind: Data, Count: 1, Stamp: 1, Data: sealed(2), Sums: []uint32{bad.Sum}})
+	check(t, r.Mend([]BadBlock{bad}, sealed(1), anyPin))
+	got := make([]byte, BlockSize)
+	if _, err := r.Head().Read(0, got); err != nil || !slices.Equal(got, sealed(2)) {
+		t.Fatalf("the sound block was replaced: %v", err)
 	}
 }

@@ -5,9 +5,6 @@
 package catchup
 
 import (
-	"cmp"
-	"slices"
-
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	"github.com/godwit-storage/godwit/node-agent/internal/codec"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
@@ -62,11 +59,6 @@ func (u *Plan) WalkProgress(c *codec.Codec) {
 
 // Done reports whether the pass has covered every block.
 func (u *Plan) Done() bool { return u.Next == blocklog.Blocks }
-
-// Floor returns the lowest base. Up to it, the follower's log is of History.
-func (u *Plan) Floor() rep.Seq {
-	return slices.MinFunc(u.spans, func(a, b span) int { return cmp.Compare(a.base, b.base) }).base
-}
 
 // Range returns the next run of blocks that have one base.
 func (u *Plan) Range() rep.Range {

@@ -122,17 +122,13 @@ func (h *Host) query(c *openCopy, j *rep.Query) {
 
 // lend answers the primary that the copy follows, and whose history it has therefore taken.
 func (h *Host) lend(c *openCopy, j *rep.Lend) {
-	s := c.store
-	if _, sure := s.Lineage().Mark(j.Stamp); !sure {
+	lineage := c.store.Lineage()
+	if _, sure := lineage.Mark(j.Stamp); !sure {
 		h.finish(c, j, nil)
 		return
 	}
-	var through rep.Seq
-	if !s.CatchingUp() || c.diversion != nil {
-		through = s.State().Head.Seq
-	}
 	h.spawn(Reading, func() (err error) {
-		j.Data, err = s.Lend(j.Block, j.Stamp, through)
+		j.Data, err = c.store.Lend(j.Block, j.Stamp, lineage.Through)
 		return err
 	}, func(err error) { h.finish(c, j, err) })
 }

@@ -12,18 +12,25 @@ import (
 
 // Follow promises the epoch, and starts or resumes a catch-up towards a history.
 func (s *Store) Follow(epoch rep.Epoch, history rep.History) error {
+	return s.follow(epoch, history, false)
+}
+
+func (s *Store) follow(epoch rep.Epoch, history rep.History, held bool) error {
 	var batch blocklog.Batch
 	from := s.catchUp
 	if from == nil {
 		from = catchup.Level(s.state.History, s.state.Head.Seq)
 		batch.Records = []blocklog.Record{{Kind: blocklog.Pin, Pin: wayBack}}
 	}
-	u := from.Restart(history)
-	batch.Notes = []blocklog.Note{promisedNote(epoch), encode(notePlan, u.WalkBases), encode(noteProgress, u.WalkProgress)}
+	u, d := from.Restart(history), s.doubt.leave(from.History.Common(history), s.log.Newest())
+	if held {
+		d = heldAt(s.state.Head.Seq)
+	}
+	batch.Notes = []blocklog.Note{promisedNote(epoch), encode(notePlan, u.WalkBases), encode(noteProgress, u.WalkProgress), d.note()}
 	if err := s.log.Append(&batch); err != nil {
 		return err
 	}
-	s.state.Promised, s.catchUp, s.inherited = epoch, u, s.log.Newest()
+	s.state.Promised, s.catchUp, s.doubt = epoch, u, d
 	return nil
 }
 
@@ -101,7 +108,7 @@ func (s *Store) Commit(summary rep.Summary) error {
 	if err := s.log.Append(&batch); err != nil {
 		return err
 	}
-	s.state, s.catchUp = next, nil
+	s.state, s.catchUp, s.doubt = next, nil, doubt{}
 	return nil
 }
 
@@ -114,6 +121,7 @@ func (s *Store) standAt(next *rep.State) []blocklog.Note {
 		encode(noteTraits, next.Traits.Walk),
 		{Key: notePlan},
 		{Key: noteProgress},
+		{Key: noteDoubt},
 	}
 	for _, old := range s.state.Origins {
 		if next.Applied(old.Attachment) == 0 {

@@ -31,7 +31,9 @@ func TestLineageDoubtsJustTheStampsOfADivergence(t *testing.T) {
 
 	s, err := newHome(t, fs.Kill(), "/pool", "boot").Open("v", false)
 	must(t, err)
-	want("reopened", map[rep.Seq]rep.Epoch{2: 1, 3: 0, 4: 0, 5: 0, 6: 2})
+	want("reopened", map[rep.Seq]rep.Epoch{2: 1, 3: 0, 4: 0, 5: 2})
+	must(t, s.Follow(2, history))
+	want("resumed", map[rep.Seq]rep.Epoch{2: 1, 3: 0, 4: 0, 5: 2})
 
 	must(t, s.Fill(rep.Part{Next: blocklog.Blocks, Head: 5}))
 	must(t, s.Commit(rep.Summary{Head: rep.Position{Epoch: 2, Seq: 5}, Size: 1 << 20}))
@@ -41,4 +43,7 @@ func TestLineageDoubtsJustTheStampsOfADivergence(t *testing.T) {
 	want("under a secondary VM", map[rep.Seq]rep.Epoch{5: 2, 6: 0})
 	must(t, s.Advance(Step{Seq: 6}))
 	want("after its commit", map[rep.Seq]rep.Epoch{6: 2, 7: 0})
+	must(t, s.log.Append(&blocklog.Batch{Records: []blocklog.Record{{Kind: blocklog.Zero, Count: 1, Stamp: 7}}}))
+	must(t, s.Follow(2, history))
+	want("after its end", map[rep.Seq]rep.Epoch{6: 2, 7: 0, 8: 2})
 }

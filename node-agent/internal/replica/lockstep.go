@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"path/filepath"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
@@ -67,11 +66,7 @@ func (s *Store) Hold() error {
 	if s.catchUp != nil {
 		return fmt.Errorf("the copy is catching up: %w", ErrOutOfStep)
 	}
-	if err := s.Follow(s.state.Promised, s.state.History); err != nil {
-		return err
-	}
-	s.inherited = math.MaxUint64 // the secondary VM's blocks are of no history yet
-	return nil
+	return s.follow(s.state.Promised, s.state.History, true)
 }
 
 // Prepare notes a step whose blocks are all in the log.
@@ -91,14 +86,14 @@ func (s *Store) Advance(step Step) error {
 		next.History = next.History.Extend(rep.Reign{Epoch: next.Head.Epoch, Primary: next.ID, First: next.Head.Seq + 1})
 	}
 	next.Head.Seq, next.Size, next.Suspect = step.Seq, max(step.Size, next.Size), false
-	plan := catchup.Level(next.History, step.Seq).Restart(next.History)
+	plan, d := catchup.Level(next.History, step.Seq).Restart(next.History), heldAt(step.Seq)
 	err := s.log.Append(&blocklog.Batch{
 		Records: []blocklog.Record{{Kind: blocklog.Unpin, Pin: wayBack}, {Kind: blocklog.Pin, Pin: wayBack}},
 		Notes: append(s.standAt(&next),
-			encode(notePlan, plan.WalkBases), encode(noteProgress, plan.WalkProgress), blocklog.Note{Key: notePrepared}),
+			encode(notePlan, plan.WalkBases), encode(noteProgress, plan.WalkProgress), d.note(), blocklog.Note{Key: notePrepared}),
 	})
 	if err == nil {
-		s.state, s.catchUp = next, plan
+		s.state, s.catchUp, s.doubt = next, plan, d
 	}
 	return err
 }

@@ -35,6 +35,8 @@ const (
 	// notePlan and noteProgress exist during a catch-up, and hold the two halves of a catchup.Plan.
 	notePlan     = "catch-up/plan"
 	noteProgress = "catch-up/progress"
+	// noteDoubt is a doubt. It is absent if that is empty.
+	noteDoubt = "catch-up/doubt"
 
 	formatVersion = 1
 	failedBoot    = "failed"
@@ -122,6 +124,7 @@ func (s *Store) load(log notes) (err error) {
 		s.catchUp = new(catchup.Plan)
 		read(plan, s.catchUp.WalkBases)
 		read(note(noteProgress), s.catchUp.WalkProgress)
+		read(note(noteDoubt), s.doubt.walk)
 	}
 	return err
 }

@@ -37,9 +37,8 @@ type Store struct {
 	log     *blocklog.Log
 	state   rep.State
 	catchUp *catchup.Plan
-	// inherited bounds the stamps of the blocks that the catch-up did not bring.
-	inherited rep.Seq
-	scratch   scratch
+	doubt   doubt
+	scratch scratch
 
 	pins []pin
 	// fleeting pins are in use, and dropped ones still in the log.
@@ -67,7 +66,7 @@ func (h *Home) Open(name string, distrusted bool) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{home: h, name: name, log: log, inherited: log.Newest()}
+	s := &Store{home: h, name: name, log: log}
 	if err = s.load(log); err == nil {
 		err = s.resumePins()
 	}
@@ -90,7 +89,13 @@ func (h *Home) bootNote() blocklog.Note { return blocklog.Note{Key: noteBoot, Va
 func (h *Home) marker(name string) string { return filepath.Join(h.Dir, name, "sync-failed") }
 
 // Distrust records, if the disk lets it, that a copy may have lost unsynced changes.
-func (h *Home) Distrust(name string) error { return disk.WriteAtomic(h.FS, h.marker(name), nil) }
+func (h *Home) Distrust(name string) error {
+	path := h.marker(name)
+	if _, err := disk.ReadFile(h.FS, path); err == nil {
+		return h.FS.SyncDir(filepath.Dir(path)) // which takes no room
+	}
+	return disk.WriteAtomic(h.FS, path, nil)
+}
 
 // judge decides whether the copy may have lost changes that it acknowledged. It
 // has not if it was closed cleanly, or if the kernel that took them still runs
@@ -155,7 +160,7 @@ func (s *Store) Lead(epoch rep.Epoch) error {
 	if err := s.log.Append(&batch); err != nil {
 		return err
 	}
-	s.state, s.catchUp = next, nil
+	s.state, s.catchUp, s.doubt = next, nil, doubt{}
 	return nil
 }
 

@@ -120,6 +120,19 @@ func TestTornTailIsCutOnlyOnceTheCopyIsMarked(t *testing.T) {
 	}
 }
 
+func TestAMarkedCopyNeedsNoNewFileToOpen(t *testing.T) {
+	fs := memdisk.New(0)
+	home, data := newHome(t, fs, "/pool", "boot"), bytes.Repeat([]byte("unsynced"), blockSize/8)
+	write(t, leading(t, home), 1, 0, data)
+	if must(t, home.Distrust("v")); fs.Corrupt(data) == 0 {
+		t.Fatal("the write is not on the disk")
+	}
+	s, err := newHome(t, markerless{fs.Kill()}, "/pool", "boot").Open("v", false)
+	if must(t, err); !s.State().Suspect {
+		t.Fatal("it is trusted")
+	}
+}
+
 func TestOldestOriginIsForgotten(t *testing.T) {
 	fs := memdisk.New(0)
 	s := leading(t, newHome(t, fs, "/pool", "boot"))

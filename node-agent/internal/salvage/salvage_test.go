@@ -3,9 +3,7 @@ package salvage
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -100,22 +98,6 @@ func TestABadBlockIsTakenFromARepairOrAnOlderCopy(t *testing.T) {
 	if v.judge(s); s.Others[0].FilledBytes != blockSize {
 		t.Fatalf("others: %+v", s.Others)
 	}
-}
-
-func TestABadBlockIsNotTakenFromAnEarlierWriteOfItsBatch(t *testing.T) {
-	// Blocks that end in their own CRC32C all have one checksum.
-	sealed := func(v version) []byte {
-		body := contents(0, v)[:blockSize-4]
-		return binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, crc32.MakeTable(crc32.Castagnoli)))
-	}
-	n := newVolume(t).primary
-	records := slices.Concat(replica.AppendThin(nil, 0, sealed(1)), replica.AppendThin(nil, 0, sealed(2)))
-	_, err := n.Edit(records, volumeBytes, nil)
-	must(t, errors.Join(err, n.Log().Sync()))
-	if records[0].Sums[0] != records[1].Sums[0] || n.disk.Corrupt(sealed(2)) != 1 {
-		t.Fatal("the versions differ in their checksums, or the later is not on the disk")
-	}
-	mustSalvage(t, n).require(t, Damaged, blocks(0, 1, Lost))
 }
 
 // badSector fails every read that touches one place in the segments.

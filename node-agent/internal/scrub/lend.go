@@ -20,11 +20,11 @@ const lendTimeout = 3 * time.Second
 // borrow returns the version of a block that is bad here, or nil.
 func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]rep.Placement) []byte {
 	written, sure := c.lineage.Mark(b.Stamp)
-	if !sure {
-		return nil // until the copy is level
+	if !sure || !c.store.Log().Needs(b, c.lineage.Covers) {
+		return nil
 	}
 	// The page cache may have outlived the disk's copy.
-	block, err := c.store.Log().Lend(b)
+	block, err := c.store.Log().Lend(b, c.lineage.Covers)
 	if err != nil {
 		block = c.ask(ctx, b, written, lenders)
 	}
@@ -40,6 +40,7 @@ func (c *subject) ask(ctx context.Context, b blocklog.BadBlock, written rep.Mark
 	wanted := agentapi.WantedBlock{Volume: string(c.volume), Block: uint64(b.Block), Stamp: uint64(b.Stamp), Sum: b.Sum, Written: pinned.Published(written)}
 	if inHead := c.store.Log().Needs(b, func(blocklog.PinID) bool { return false }); inHead {
 		wanted.Through = pinned.Published(c.mark)
+		wanted.Through.Seq = uint64(c.lineage.Through)
 	}
 	block := make([]byte, blockSize)
 	for _, lender := range slices.Clone(*lenders) {
@@ -61,7 +62,7 @@ func (s *Service) lend(_ context.Context, in agentapi.WantedBlock) ([]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum})
+	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum}, c.lineage.Covers)
 	if errors.Is(err, blocklog.ErrNotExist) {
 		data = c.lendRestamped(in)
 	} else if err != nil {
@@ -80,7 +81,7 @@ func (c *subject) lendRestamped(in agentapi.WantedBlock) []byte {
 		return nil
 	}
 	block := blocklog.Block(in.Block)
-	data, _ := c.store.Lend(block, rep.Seq(in.Stamp), min(c.mark.Seq, rep.Seq(in.Through.Seq)))
+	data, _ := c.store.Lend(block, rep.Seq(in.Stamp), min(c.lineage.Through, rep.Seq(in.Through.Seq)))
 	if blocklog.Checksum(block, data) != in.Sum {
 		return nil
 	}

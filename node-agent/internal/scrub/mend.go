@@ -104,7 +104,7 @@ func (c *subject) mend(ctx context.Context, bad []blocklog.BadBlock) (mended int
 	if err := ctx.Err(); err != nil {
 		return 0, nil, err
 	}
-	if err := log.Mend(got, data); errors.Is(err, blocklog.ErrNoSpace) {
+	if err := log.Mend(got, data, c.lineage.Covers); errors.Is(err, blocklog.ErrNoSpace) {
 		got, lacking = nil, bad
 	} else if err != nil {
 		return 0, nil, err

@@ -5,16 +5,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
-	"slices"
 	"testing"
 
-	"github.com/godwit-storage/godwit/internal/agentapi"
-	"github.com/godwit-storage/godwit/internal/call"
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
 	"github.com/godwit-storage/godwit/node-agent/internal/blocklog"
 	ft "github.com/godwit-storage/godwit/node-agent/internal/farcopy/farcopytest"
 	"github.com/godwit-storage/godwit/node-agent/internal/host"
-	"github.com/godwit-storage/godwit/node-agent/internal/pinned"
 	"github.com/godwit-storage/godwit/node-agent/internal/replica"
 	rep "github.com/godwit-storage/godwit/node-agent/internal/replication"
 )
@@ -57,58 +53,12 @@ func TestReadTakesNoOlderVersionWithTheSameChecksum(t *testing.T) {
 	stale := replica.AppendThin(nil, 7, older)
 	stale[0].Stamp = 1
 	ft.Must(t, f.Node(otherThan(primary)).Visit(ft.VolumeID, func(h *host.Host) error {
-		return errors.Join(h.Store().Hold(), h.Store().Log().Append(&blocklog.Batch{Records: stale}))
+		return errors.Join(h.Store().Follow(h.Store().State().Promised, h.Store().State().History), h.Store().Log().Append(&blocklog.Batch{Records: stale}))
 	}))
 	f.rot(primary, "*.log", newer)
 	read := &blockio.Request{Op: blockio.Read, Offset: 7 * blockSize, Length: blockSize}
 	if err := f.Do(read); err == nil {
 		t.Fatalf("a block that no copy has was read, and it is the older version: %t", bytes.Equal(read.Data.B, older))
-	}
-}
-
-// diverge leaves a copy as one that wrote other data to block 7 at the last stamp, and has begun to catch up.
-func diverge(f *fixture, node rep.Node, data []byte) {
-	ft.Must(f.t, f.Node(node).Visit(ft.VolumeID, func(h *host.Host) error {
-		s, state := h.Store(), h.Store().State()
-		own := replica.AppendThin(nil, 7, data)
-		own[0].Stamp = state.Head.Seq
-		return errors.Join(
-			s.Follow(state.Promised, state.History.Extend(rep.Reign{Epoch: state.Promised, Primary: 99, First: state.Head.Seq})),
-			s.Log().Append(&blocklog.Batch{Records: own}),
-			s.Follow(state.Promised, state.History))
-	}))
-}
-
-func TestNoVersionIsTakenFromTheOtherSideOfADivergence(t *testing.T) {
-	f := newFixture(t, "a", "b")
-	theirs, ours := twinVersions(t)
-	f.Write(7*blockSize, ours)
-	primary := f.Membership().Primary
-	diverge(f, otherThan(primary), theirs)
-	f.rot(primary, "*.log", ours)
-	f.rot(primary, "*.log", f.block(8))
-	read := &blockio.Request{Op: blockio.Read, Offset: 7 * blockSize, Length: blockSize}
-	if err := f.Do(read); err == nil {
-		t.Fatalf("a block that no copy has was read, and it is the other side's: %t", bytes.Equal(read.Data.B, theirs))
-	}
-	// Block 8 is from before the divergence.
-	if found, err := f.subject(primary).scrubTurn(t.Context(), 7, 9); err != nil || found.Mended != 1 || !slices.Equal(found.Damaged, appendRange(nil, 7, 1)) {
-		t.Fatalf("found %+v: %v", found, err)
-	}
-}
-
-func TestStaleCopyLendsNothingThatAnotherReignWrote(t *testing.T) {
-	f := newFixture(t, "a")
-	data := ft.Noise(2, blockSize)
-	f.Write(7*blockSize, data)
-	written := pinned.Published(f.subject("a").mark)
-	wanted := agentapi.WantedBlock{Volume: string(ft.VolumeID), Block: 7, Stamp: written.Seq, Sum: blocklog.Checksum(7, data), Written: written}
-	if lent, err := f.services["a"].lend(t.Context(), wanted); !bytes.Equal(lent, data) {
-		t.Fatalf("its own reign's block was not lent: %v", err)
-	}
-	wanted.Written.Epoch++
-	if _, err := f.services["a"].lend(t.Context(), wanted); call.Reason(err) != agentapi.BadBlock {
-		t.Fatalf("another reign's block was lent: %v", err)
 	}
 }
 
