@@ -78,8 +78,11 @@ func (l *Log) Mend(bad []BadBlock, data []byte, matters func(PinID) bool) error 
 		if Checksum(b.Block, data[i*BlockSize:][:BlockSize]) != b.Sum {
 			return fmt.Errorf("mend block %d with stamp %d: %w", b.Block, b.Stamp, ErrMismatch)
 		}
-		// A sound entry may be a newer arrival that only looks the same.
-		for _, f := range slices.DeleteFunc(l.entriesOf(b, matters), l.soundOnDevice) {
+		for _, f := range l.entriesOf(b, matters) {
+			// A sector that failed once is left for good. A sound one elsewhere may have another write.
+			if f.entry.place != b.at && l.soundOnDevice(f) {
+				continue
+			}
 			l.abandon(f.entry.file)
 			f.at = i * BlockSize
 			moves = append(moves, f)

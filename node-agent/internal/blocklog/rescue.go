@@ -192,20 +192,24 @@ func (x *rescue) fromRecords() {
 func (x *rescue) fromTwins() {
 	for _, kind := range []fileKind{segmentFile, packFile} {
 		x.fail(x.frames(x.ctx, kind, nil, func(b *Batch, f frame) error {
-			// Writes of one batch share a stamp, and only the last of a block is its version.
-			last := map[Block]run{}
+			var twins []run
 			eachRun(b, f, func(_ *Record, r run) {
 				for i := range r.sums {
 					block := r.Block + Block(i)
-					if bad, ok := x.bad[block]; ok && bad.stamp == r.stamp {
-						last[block] = r.part(block, block+1)
+					if bad, ok := x.bad[block]; !ok || bad.stamp != r.stamp {
+						continue
 					}
+					if kind == segmentFile {
+						// Writes of one batch share a stamp, and only the last of a block is its version.
+						twins = slices.DeleteFunc(twins, func(earlier run) bool { return earlier.Block == block })
+					}
+					twins = append(twins, r.part(block, block+1))
 				}
 			})
-			for _, block := range slices.Sorted(maps.Keys(last)) {
-				if twin, bad := last[block], x.bad[block]; bad.sum == twin.sums[0] {
+			for _, twin := range twins {
+				if bad, ok := x.bad[twin.Block]; ok && bad.sum == twin.sums[0] {
 					twin.Kind, twin.sure = Data, bad.sure
-					delete(x.bad, block)
+					delete(x.bad, twin.Block)
 					x.take(twin)
 					x.flush()
 				}

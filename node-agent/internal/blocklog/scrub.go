@@ -16,6 +16,8 @@ type BadBlock struct {
 	Block Block
 	Stamp Seq
 	Sum   uint32
+	// at is where Scrub found it bad.
+	at place
 }
 
 // Scrubbed is what one step of a scrub found below Next.
@@ -251,7 +253,7 @@ func (s *scrubber) checkSpan(blocks []fetch, buf []byte) error {
 				return err
 			}
 		} else if err != nil || !f.matches(buf) {
-			s.Bad = append(s.Bad, BadBlock{f.block, f.entry.stamp, f.entry.sum})
+			s.Bad = append(s.Bad, BadBlock{f.block, f.entry.stamp, f.entry.sum, f.entry.place})
 			s.log.badReads.Add(1)
 		}
 	}

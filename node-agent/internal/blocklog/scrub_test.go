@@ -110,7 +110,7 @@ func TestScrubGoesOnPastALostPage(t *testing.T) {
 
 func TestOldVersionsAreLentAndNeededOnlyUnderAPin(t *testing.T) {
 	r := rottingRig(t)
-	old := BadBlock{1, 2, Checksum(1, content(1, 2))}
+	old := BadBlock{Block: 1, Stamp: 2, Sum: Checksum(1, content(1, 2))}
 	if lent, err := r.Lend(old, anyPin); err != nil || !slices.Equal(lent, content(1, 2)) {
 		t.Fatalf("the pinned version was not lent: %v", err)
 	}
@@ -121,14 +121,14 @@ func TestOldVersionsAreLentAndNeededOnlyUnderAPin(t *testing.T) {
 	_, err := r.Lend(old, anyPin)
 	wantError(t, err, ErrNotExist)
 	wantError(t, r.Mend([]BadBlock{old}, content(1, 3), anyPin), ErrMismatch)
-	if found := scrubAll(t, r.Log); !slices.Equal(found.Bad, []BadBlock{old}) {
+	if found := scrubAll(t, r.Log); len(found.Bad) != 1 || found.Bad[0] != (BadBlock{old.Block, old.Stamp, old.Sum, found.Bad[0].at}) {
 		t.Fatalf("found %+v", found.Bad)
 	}
 	wantUnrotted(t, r)
 }
 
 func TestMendSurvivesAPowerCutAtEveryStep(t *testing.T) {
-	bad := []BadBlock{{5001, 4, Checksum(5001, content(5001, 4))}}
+	bad := []BadBlock{{Block: 5001, Stamp: 4, Sum: Checksum(5001, content(5001, 4))}}
 	for n, crashed := 1, true; crashed; n++ {
 		r := rottingRig(t)
 		r.add(zero(9000, 1, 6)) // which proves that the bad frame was synced, and is no tear
@@ -197,5 +197,16 @@ func TestMendLeavesASoundBlockThatLooksLikeTheBadOne(t *testing.T) {
 	got := make([]byte, BlockSize)
 	if _, err := r.Head().Read(0, got); err != nil || !slices.Equal(got, sealed(2)) {
 		t.Fatalf("the sound block was replaced: %v", err)
+	}
+}
+
+func TestMendMovesABlockThatFailedOnlyOnce(t *testing.T) {
+	r := plainRig(t)
+	r.add(data(0, 1, 1))
+	bad := BadBlock{Stamp: 1, Sum: Checksum(0, content(0, 1))}
+	bad.at = r.entriesOf(bad, anyPin)[0].entry.place
+	check(t, r.Mend([]BadBlock{bad}, content(0, 1), anyPin))
+	if wantData(t, r.Head(), 0, 1, 1); r.entriesOf(bad, anyPin)[0].entry.place == bad.at {
+		t.Fatal("it is still on the sector that failed")
 	}
 }

@@ -123,12 +123,10 @@ func (h *Host) query(c *openCopy, j *rep.Query) {
 // lend answers the primary that the copy follows, and whose history it has therefore taken.
 func (h *Host) lend(c *openCopy, j *rep.Lend) {
 	lineage := c.store.Lineage()
-	if _, sure := lineage.Mark(j.Stamp); !sure {
-		h.finish(c, j, nil)
-		return
-	}
 	h.spawn(Reading, func() (err error) {
-		j.Data, err = c.store.Lend(j.Block, j.Stamp, lineage.Through)
+		if _, sure := lineage.Mark(j.Block, j.Stamp); sure {
+			j.Data, err = c.store.Lend(j.Block, j.Stamp, lineage.Through)
+		}
 		return err
 	}, func(err error) { h.finish(c, j, err) })
 }

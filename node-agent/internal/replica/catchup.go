@@ -22,7 +22,7 @@ func (s *Store) follow(epoch rep.Epoch, history rep.History, held bool) error {
 		from = catchup.Level(s.state.History, s.state.Head.Seq)
 		batch.Records = []blocklog.Record{{Kind: blocklog.Pin, Pin: wayBack}}
 	}
-	u, d := from.Restart(history), s.doubt.leave(from.History.Common(history), s.log.Newest())
+	u, d := from.Restart(history), s.doubtOnLeaving(from.History.Common(history))
 	if held {
 		d = heldAt(s.state.Head.Seq)
 	}

@@ -20,7 +20,7 @@ func TestVersion1Notes(t *testing.T) {
 		"\x04\x02\x01s\x01m\x01g":               traits.Walk,
 		"\x02\x40\x05\x03\x07\x09\x80\x04\x01s": kept.walk,
 		"\x09\x80\x04\x01\x01v\x01t":            step.walk,
-		"\x02\x09":                              unsure.walk,
+		"\x02\x09\x01":                          unsure.walk,
 	} {
 		c := codec.Decoder([]byte(stored))
 		walk(&c)
@@ -30,7 +30,7 @@ func TestVersion1Notes(t *testing.T) {
 		rep.Traits{Access: rep.Fenced, Generation: 2, Source: []byte("s"), Mirror: []byte("m"), Migration: []byte("g")},
 		pin{rep.WantedPin{ID: 2, From: 64, Since: 5}, rep.Mark{Epoch: 3, Primary: 7, Seq: 9}, 512, []byte("s")},
 		prepared{Step{Seq: 9, Size: 512, Fork: true}, Decision{First: "v", Token: []byte("t")}},
-		doubt{after: 2, through: 9},
+		doubt{after: 2, through: 9, pinned: true},
 	}
 	if got := []any{traits, kept, step, unsure}; !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v", got)

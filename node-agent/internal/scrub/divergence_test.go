@@ -18,16 +18,29 @@ import (
 )
 
 func TestResumedCatchUpKeepsTheLastGoodCopyOfABlock(t *testing.T) {
+	t.Run("no divergence", func(t *testing.T) {
+		resumeOverABadBlock(t, func(f *fixture, node rep.Node) {
+			ft.Must(t, f.Node(node).Visit(ft.VolumeID, func(h *host.Host) error {
+				return h.Store().Follow(h.Store().State().Promised, h.Store().State().History)
+			}))
+		})
+	})
+	t.Run("another block has diverged with its stamp", func(t *testing.T) {
+		resumeOverABadBlock(t, func(f *fixture, node rep.Node) {
+			diverge(f, node, 9, ft.Noise(3, blockSize), f.subject(node).mark.Seq+1)
+		})
+	})
+}
+
+// resumeOverABadBlock streams a write to a copy that is catching up, and spoils it on the primary.
+func resumeOverABadBlock(t *testing.T, begin func(*fixture, rep.Node)) {
 	f := newFixture(t, "a", "b")
 	primary := f.Membership().Primary
 	other, data := otherThan(primary), ft.Noise(2, blockSize)
 	d, err := f.Node(primary).Open(t.Context(), "ns/v")
 	ft.Must(t, err)
 	defer d.Close()
-	// The other copy is catching up, with no divergence, and is streamed a write.
-	ft.Must(t, f.Node(other).Visit(ft.VolumeID, func(h *host.Host) error {
-		return h.Store().Follow(h.Store().State().Promised, h.Store().State().History)
-	}))
+	begin(f, other)
 	done, write := make(chan error, 1), ft.Writing(7*blockSize, data)
 	write.Done = func(_ *blockio.Request, err error) { done <- err }
 	d.Submit(write)
@@ -96,16 +109,18 @@ func TestNoRestampedBlockIsLentFromTheHistoryBeingJoined(t *testing.T) {
 	}
 }
 
-// diverge leaves a copy as one that wrote other data to block 7 at the last stamp, and has begun to catch up.
-func diverge(f *fixture, node rep.Node, data []byte) {
+// diverge leaves a copy as one that wrote a block with a stamp that the primary gives
+// to something else, and has begun to catch up.
+func diverge(f *fixture, node rep.Node, block blocklog.Block, data []byte, stamp rep.Seq) {
 	ft.Must(f.t, f.Node(node).Visit(ft.VolumeID, func(h *host.Host) error {
-		s, state := h.Store(), h.Store().State()
-		own := replica.AppendThin(nil, 7, data)
-		own[0].Stamp = state.Head.Seq
+		s, old := h.Store(), *h.Store().State()
+		own := replica.AppendThin(nil, block, data)
+		own[0].Stamp = stamp
 		return errors.Join(
-			s.Follow(state.Promised, state.History.Extend(rep.Reign{Epoch: state.Promised, Primary: 99, First: state.Head.Seq})),
-			s.Log().Append(&blocklog.Batch{Records: own}),
-			s.Follow(state.Promised, state.History))
+			s.Follow(old.Promised, old.History.Extend(rep.Reign{Epoch: old.Promised, Primary: 99, First: stamp})),
+			s.Fill(rep.Part{Next: blocklog.Blocks, Head: stamp, Records: own}),
+			s.Commit(rep.Summary{Head: rep.Position{Epoch: old.Promised, Seq: stamp}, Size: old.Size, Origins: old.Origins}),
+			s.Follow(old.Promised, old.History))
 	}))
 }
 
@@ -114,7 +129,7 @@ func TestNoVersionIsTakenFromTheOtherSideOfADivergence(t *testing.T) {
 	theirs, ours := twinVersions(t)
 	f.Write(7*blockSize, ours)
 	primary := f.Membership().Primary
-	diverge(f, otherThan(primary), theirs)
+	diverge(f, otherThan(primary), 7, theirs, f.subject(primary).mark.Seq)
 	f.rot(primary, "*.log", ours)
 	f.rot(primary, "*.log", f.block(8))
 	read := &blockio.Request{Op: blockio.Read, Offset: 7 * blockSize, Length: blockSize}

@@ -19,7 +19,7 @@ const lendTimeout = 3 * time.Second
 
 // borrow returns the version of a block that is bad here, or nil.
 func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]rep.Placement) []byte {
-	written, sure := c.lineage.Mark(b.Stamp)
+	written, sure := c.lineage.Mark(b.Block, b.Stamp)
 	if !sure || !c.store.Log().Needs(b, c.lineage.Covers) {
 		return nil
 	}
@@ -28,7 +28,7 @@ func (c *subject) borrow(ctx context.Context, b blocklog.BadBlock, lenders *[]re
 	if err != nil {
 		block = c.ask(ctx, b, written, lenders)
 	}
-	if block == nil || !c.agrees(b.Stamp, written) {
+	if block == nil || !c.agrees(b, written) {
 		return nil
 	}
 	return block
@@ -62,13 +62,14 @@ func (s *Service) lend(_ context.Context, in agentapi.WantedBlock) ([]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	data, err := c.store.Log().Lend(blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum}, c.lineage.Covers)
+	b := blocklog.BadBlock{Block: blocklog.Block(in.Block), Stamp: blocklog.Seq(in.Stamp), Sum: in.Sum}
+	data, err := c.store.Log().Lend(b, c.lineage.Covers)
 	if errors.Is(err, blocklog.ErrNotExist) {
 		data = c.lendRestamped(in)
 	} else if err != nil {
 		return nil, err
 	}
-	if data == nil || !c.agrees(rep.Seq(in.Stamp), pinned.MarkOf(in.Written)) {
+	if data == nil || !c.agrees(b, pinned.MarkOf(in.Written)) {
 		return nil, call.Refuse(agentapi.BadBlock, "node %s has no sound block %d that was written at %d", s.Node, in.Block, in.Stamp)
 	}
 	return data, nil
@@ -88,8 +89,8 @@ func (c *subject) lendRestamped(in agentapi.WantedBlock) []byte {
 	return data
 }
 
-// agrees reports whether a stamp has meant that position on this copy from when it was found until now.
-func (c *subject) agrees(stamp rep.Seq, written rep.Mark) bool {
+// agrees reports whether a block's stamp has meant that position on this copy from when it was found until now.
+func (c *subject) agrees(b blocklog.BadBlock, written rep.Mark) bool {
 	now, err := c.find(c.volume)
-	return err == nil && now.store == c.store && c.lineage.Agrees(stamp, written) && now.lineage.Agrees(stamp, written)
+	return err == nil && now.store == c.store && c.lineage.Agrees(b.Block, b.Stamp, written) && now.lineage.Agrees(b.Block, b.Stamp, written)
 }
