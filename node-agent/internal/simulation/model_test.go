@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"testing"
 	"time"
 
 	"github.com/godwit-storage/godwit/node-agent/internal/blockio"
@@ -24,6 +25,8 @@ type change struct {
 	// exposed means that a copy that may have lost it has become primary. Only
 	// its own guest can then count on it, until that guest flushes.
 	exposed bool
+	// restored is when that flush ended. Another guest's read that began earlier may miss it.
+	restored time.Duration
 }
 
 func (c *change) String() string {
@@ -76,6 +79,9 @@ func (m *model) begin(g *guest, r *blockio.Request) *change {
 func (m *model) flushed(g *guest, begun time.Duration) {
 	for _, c := range g.unflushed {
 		if c.done < begun {
+			if c.exposed {
+				c.restored = m.w.now
+			}
 			c.flushed, c.exposed = true, false
 		}
 	}
@@ -94,11 +100,23 @@ func (m *model) expose(before time.Duration) {
 // newest returns the last begun of the changes that a guest can count on at a time.
 func newest(changes []*change, g *guest, at time.Duration) *change {
 	for _, c := range slices.Backward(changes) {
-		if min(c.done, c.seen) < at && (!c.exposed || c.guest == g) {
+		if min(c.done, c.seen) < at && (!c.exposed && c.restored < at || c.guest == g) {
 			return c
 		}
 	}
 	return nil
+}
+
+func TestAReplayedWriteBindsOnlyTheReadsThatBeginAfterItsFlush(t *testing.T) {
+	w, writer, reader := &world{now: 5 * time.Second}, &guest{}, &guest{}
+	m, c := newModel(w), &change{guest: writer, done: time.Second, seen: rep.Never}
+	m.changes, writer.unflushed = []*change{c}, []*change{c}
+	m.expose(2 * time.Second)
+	m.flushed(writer, 4*time.Second)
+	early, late := 3*time.Second, 6*time.Second
+	if newest(m.changes, reader, early) != nil || newest(m.changes, reader, late) == nil || newest(m.changes, writer, early) == nil {
+		t.Fatal("the write binds the wrong reads")
+	}
 }
 
 func (m *model) check(g *guest, begun time.Duration, offset int64, data []byte) {

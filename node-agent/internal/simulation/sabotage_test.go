@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -60,6 +61,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	}
 	for _, bug := range plantedBugs {
 		t.Run(bug.name, func(t *testing.T) {
+			t.Parallel()
 			original, err := filepath.Abs(filepath.Join("..", bug.file))
 			must(t, err)
 			source, err := os.ReadFile(original)
@@ -74,10 +76,12 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			must(t, err)
 			must(t, os.WriteFile(overlay, replace, 0o600))
 
-			// The random runs get the first chance, and the stories the second.
-			for _, filter := range []string{"-run", "-skip"} {
-				out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-failfast",
-					filter, "TestRandomFaults|TestASeedReplays", ".", "-seeds", "400").CombinedOutput()
+			// The random runs get the first chance, and the stories the second. Those all
+			// run, since the first to fail may do so in words of its own.
+			const random = "TestRandomFaults|TestASeedReplays"
+			for _, filter := range [][]string{{"-failfast", "-run", random}, {"-skip", random}} {
+				args := slices.Concat([]string{"test", "-vet=off", "-overlay", overlay}, filter, []string{".", "-seeds", "400"})
+				out, _ := exec.CommandContext(t.Context(), "go", args...).CombinedOutput()
 				if found := finding.FindSubmatch(out); found != nil {
 					t.Logf("%s: %s", found[1], found[2])
 					return
