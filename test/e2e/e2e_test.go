@@ -28,6 +28,7 @@ func TestCluster(t *testing.T) {
 	t.Logf("the chart is ready after %v", since(start))
 
 	l.Run("Kustomize", testKustomize)
+	l.Run("Runbooks", testRunbooks)
 	l.Run("UnderLoad", testUnderLoad)
 	l.Run("ForceDelete", testForceDelete)
 	l.Run("Takeover", testTakeover)
