@@ -65,8 +65,9 @@ type Lineage struct {
 
 // Lineage returns a value that later jobs do not change.
 func (s *Store) Lineage() Lineage {
-	l := Lineage{history: s.state.History, doubt: s.doubt, Through: s.state.Head.Seq}
+	l := Lineage{history: s.state.History, doubt: s.doubt, foreign: slices.Clone(s.dropped), Through: s.state.Head.Seq}
 	if s.catchUp != nil {
+		l.foreign = append(l.foreign, s.fleeting...)
 		if l.history = s.catchUp.History; s.doubt != heldAt(s.state.Head.Seq) {
 			l.Through = 0
 		}
@@ -113,5 +114,5 @@ func (l Lineage) Agrees(block blocklog.Block, stamp rep.Seq, written rep.Mark) b
 	return sure && (ours == written || ours == rep.Mark{} || written == rep.Mark{})
 }
 
-// Covers reports whether Mark is true of a pin's blocks too. A checkpoint's pin can outlive its history.
+// Covers reports whether Mark is true of a pin's blocks too. A pin can outlive its history.
 func (l Lineage) Covers(pin blocklog.PinID) bool { return !slices.Contains(l.foreign, pin) }

@@ -66,3 +66,18 @@ func TestCleanFailoverAfterAMendedDivergenceDoubtsNothing(t *testing.T) {
 		t.Fatalf("a level copy with nothing past the common position doubts %+v", s.doubt)
 	}
 }
+
+func TestADeposedPrimarysOwnPinsAreOfNoHistory(t *testing.T) {
+	s := leading(t, newHome(t, memdisk.New(0), "/pool", "boot"))
+	kept, err := s.Fleeting()
+	must(t, err)
+	dropped, err := s.Fleeting()
+	must(t, err)
+	if s.Drop(dropped.Pin); !s.Lineage().Covers(kept.Pin) || s.Lineage().Covers(dropped.Pin) {
+		t.Error("a primary's lineage must cover just the pin that it uses")
+	}
+	must(t, s.Follow(2, s.state.History.Extend(rep.Reign{Epoch: 2, Primary: 8, First: 2})))
+	if s.Lineage().Covers(kept.Pin) {
+		t.Error("the pin is trusted after its reign")
+	}
+}
